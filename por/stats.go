@@ -1,0 +1,99 @@
+package por
+
+import (
+	"math"
+	"sort"
+
+	"gonum.org/v1/gonum/mathext"
+)
+
+// BasicThreshold returns 1 − d/2n. A prover for the Basic scheme whose success
+// exceeds it gives up the message (Theorem 2.1).
+func BasicThreshold(n, d int) float64 { return 1 - float64(d)/(2*float64(n)) }
+
+// BasicNull returns the most correct blocks, of n, that do not exceed
+// BasicThreshold: the paper's ω − 1, and the "good" of HypergeometricP.
+func BasicNull(n, d int) int { return n - (d+1)/2 }
+
+// HypergeometricP is the p-value for challenges drawn without replacement: the
+// chance of g or more correct responses in t from a prover that is right on
+// good of the gamma challenges. It is NaN, which passes no test, unless
+// 0 ≤ good ≤ gamma and 0 ≤ g ≤ t ≤ gamma.
+func HypergeometricP(gamma, good, t, g int) float64 {
+	if good < 0 || good > gamma || g < 0 || g > t || t > gamma {
+		return math.NaN()
+	}
+	least, most := max(0, t-(gamma-good)), min(t, good)
+	if g <= least {
+		return 1
+	}
+	// Each term follows from its neighbour, outwards from the largest, and the
+	// sum of all is the scale. Logarithms of factorials would cancel most of
+	// their digits once gamma is in the billions.
+	ratio := func(i int) float64 { // P(i+1) / P(i)
+		return float64(good-i) * float64(t-i) / (float64(i+1) * float64(gamma-good-t+i+1))
+	}
+	mode := min(max(int((float64(t)+1)*(float64(good)+1)/(float64(gamma)+2)), least), most)
+	var all, tail float64
+	add := func(i int, term float64) {
+		all += term
+		if i >= g {
+			tail += term
+		}
+	}
+	const negligible = 1e-305
+	add(mode, 1)
+	for i, term := mode, 1.0; i < most && term > negligible; i++ {
+		term *= ratio(i)
+		add(i+1, term)
+	}
+	for i, term := mode, 1.0; i > least && term > negligible; i-- {
+		term /= ratio(i - 1)
+		add(i-1, term)
+	}
+	return tail / all
+}
+
+// BinomialP is the p-value for challenges drawn with replacement: the chance of
+// g or more correct responses in t from a prover whose success is threshold.
+// It is NaN unless 0 ≤ threshold ≤ 1 and 0 ≤ g ≤ t.
+func BinomialP(threshold float64, t, g int) float64 {
+	switch {
+	case !(threshold >= 0 && threshold <= 1) || g < 0 || g > t:
+		return math.NaN()
+	case g == 0:
+		return 1
+	}
+	return mathext.RegIncBeta(float64(g), float64(t-g+1), threshold)
+}
+
+// LowerBound returns θ_L, the lower bound at confidence 1 − significance on the
+// success of a prover that answered g of t challenges, drawn with replacement.
+// It is NaN unless 0 ≤ g ≤ t and 0 < significance < 1.
+func LowerBound(t, g int, significance float64) float64 {
+	if g < 0 || g > t || !isLevel(significance) {
+		return math.NaN()
+	}
+	lo, hi := 0.0, 1.0
+	for range 53 {
+		if mid := (lo + hi) / 2; BinomialP(mid, t, g) < significance {
+			lo = mid
+		} else {
+			hi = mid
+		}
+	}
+	return lo
+}
+
+// HypergeometricBound is LowerBound for t of gamma challenges drawn without
+// replacement. It exceeds the threshold exactly when HypergeometricP passes,
+// which LowerBound may not once t is a large part of gamma.
+func HypergeometricBound(gamma, t, g int, significance float64) float64 {
+	if g < 0 || g > t || t > gamma || !isLevel(significance) {
+		return math.NaN()
+	}
+	good := sort.Search(gamma, func(good int) bool { return HypergeometricP(gamma, good, t, g) >= significance })
+	return float64(good) / float64(gamma)
+}
+
+func isLevel(significance float64) bool { return significance > 0 && significance < 1 }
