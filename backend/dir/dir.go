@@ -1,0 +1,158 @@
+// Package dir keeps a store's objects as files below a directory. It knows
+// nothing of what they contain.
+package dir
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/internal/objname"
+)
+
+// A Store is a backend.Store in a directory. Only regular files are objects.
+type Store struct {
+	path   string
+	device atomic.Uint64 // that the directory was last seen on; 0 at first
+
+	mu        sync.Mutex // held while folders are made or swept
+	lastSweep time.Time
+}
+
+var _ backend.Store = (*Store)(nil)
+
+// New returns the store at path, without touching it. The directory is never
+// created: while it is missing, every call fails with backend.ErrNoStore.
+func New(path string) *Store { return &Store{path: path} }
+
+// Read implements backend.Store.
+func (s *Store) Read(ctx context.Context, name string, off int64, buf []byte) (n int, err error) {
+	err = s.with(ctx, "read", []string{name}, func(root *os.Root) error {
+		n, err = read(root, name, off, buf)
+		return err
+	})
+	return n, err
+}
+
+func read(root *os.Root, name string, off int64, buf []byte) (int, error) {
+	// Without O_NONBLOCK, opening a FIFO waits for a writer.
+	f, err := root.OpenFile(name, os.O_RDONLY|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
+	if err != nil {
+		if info, err := root.Lstat(name); absent(err) || err == nil && !info.Mode().IsRegular() {
+			return 0, backend.ErrNotFound
+		}
+		if absent(err) { // and written since
+			return 0, backend.ErrNotFound
+		}
+		return 0, err
+	}
+	defer f.Close()
+	info, err := f.Stat()
+	if err != nil {
+		return 0, err
+	}
+	if !info.Mode().IsRegular() {
+		return 0, backend.ErrNotFound
+	}
+	n, err := f.ReadAt(buf, off)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return 0, err
+	}
+	return n, nil
+}
+
+// with runs op in the store's directory, and words its error. The directory is
+// opened for each call, so that one which went away, or came back, is noticed.
+func (s *Store) with(ctx context.Context, verb string, names []string, op func(*os.Root) error) error {
+	err := s.run(ctx, names, op)
+	if err == nil {
+		return nil
+	}
+	// The system call and the temporary name mean nothing to the user.
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = pathErr.Err
+	} else if linkErr, ok := errors.AsType[*os.LinkError](err); ok {
+		err = linkErr.Err
+	}
+	if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) {
+		err = fmt.Errorf("%w (%w)", backend.ErrDenied, err)
+	}
+	if len(names) == 1 && objname.Valid(names[0]) {
+		verb += " " + names[0]
+	}
+	return fmt.Errorf("%s in %s: %w", verb, s.path, err)
+}
+
+func (s *Store) run(ctx context.Context, names []string, op func(*os.Root) error) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	if err := objname.Check(names...); err != nil {
+		return err
+	}
+	if s.path == "" {
+		return backend.ErrNoStore
+	}
+	// The slash makes anything but a directory fail at once, a FIFO too.
+	root, err := os.OpenRoot(s.path + "/")
+	if absent(err) {
+		return fmt.Errorf("%w; check the path, and that its disk is mounted", backend.ErrNoStore)
+	}
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	if err := s.checkMounted(root); err != nil {
+		return err
+	}
+	return op(root)
+}
+
+// checkMounted notices a store that was a mount point and is now the empty
+// directory beneath it.
+func (s *Store) checkMounted(root *os.Root) error {
+	info, err := root.Stat(".")
+	if err != nil {
+		return err
+	}
+	st, ok := info.Sys().(*syscall.Stat_t)
+	if !ok {
+		return nil
+	}
+	if last := s.device.Load(); last != 0 && last != st.Dev {
+		entries, err := readFolder(root, ".")
+		if err != nil {
+			return err
+		}
+		if len(entries) == 0 {
+			return fmt.Errorf("%w; its disk is no longer mounted", backend.ErrNoStore)
+		}
+	}
+	s.device.Store(st.Dev)
+	return nil
+}
+
+func absent(err error) bool {
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR)
+}
+
+func openFolder(root *os.Root, folder string) (*os.File, error) {
+	return root.OpenFile(folder, os.O_RDONLY|syscall.O_DIRECTORY, 0)
+}
+
+func readFolder(root *os.Root, folder string) ([]fs.DirEntry, error) {
+	f, err := openFolder(root, folder)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	return f.ReadDir(-1)
+}
