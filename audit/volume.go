@@ -1,0 +1,43 @@
+// Package audit finds out whether a volume's segments can still be retrieved,
+// repairs those that are damaged, and reports on both. It knows files only as
+// paths that a Volume gives it, and never reads through a cache.
+package audit
+
+import (
+	"context"
+	"time"
+
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/segment"
+)
+
+// A Volume is what the auditor needs to know of a filesystem. Its methods are
+// safe for concurrent use.
+type Volume interface {
+	// Segments calls fn, in order of id, for each segment that the newest head needs.
+	Segments(fn func(segment.Entry) error) error
+	// Segment reports whether the newest head needs a segment. One that it no
+	// longer needs may be deleted at any moment, which is no damage.
+	Segment(id segment.ID) (segment.Entry, bool, error)
+	// SegmentsOf returns the segments that recovering a file or folder takes:
+	// those of its data, and the volume's metadata.
+	SegmentsOf(path string) ([]segment.Entry, error)
+	// Users returns the files, by path from the root, and the snapshots, by
+	// name, that need any of the given bytes. It walks the whole tree.
+	Users(ranges map[segment.ID][]segment.Range) (files, snapshots []string, err error)
+
+	// Head returns the newest head.
+	Head() anchor.Head
+	// Refresh catches up with a writer on another machine, if there can be one.
+	Refresh(ctx context.Context) error
+	// Rewrite moves what is still needed of a lost segment into a new one, and
+	// drops it. That works for metadata, which the machine also holds, and for
+	// data if no file or snapshot needs the lost blocks.
+	Rewrite(ctx context.Context, id segment.ID) error
+
+	// Pending returns the bytes of file data that have not reached the store,
+	// whether any change at all has not, and the latest reason, if there is one.
+	Pending() (bytes int64, changes bool, cause error)
+	// LastUse returns when a program last read or wrote a file.
+	LastUse() time.Time
+}

@@ -1,0 +1,128 @@
+// Package anchor keeps the small objects from which the rest of a volume is
+// found: its configuration, its heads and its writer's lease. It does not know
+// what a head says.
+package anchor
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"strconv"
+	"sync"
+
+	"golang.org/x/crypto/chacha20poly1305"
+
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/keystore"
+)
+
+// Format is the version of everything that this code writes to a store.
+const Format = 1
+
+// copies is how often each store holds the configuration and each head.
+const copies = 3
+
+// maxListed bounds a listing of small objects that a store could make endless.
+const maxListed = 5_000_000
+
+var (
+	// ErrNewerFormat means that a later version of porfs wrote the volume.
+	ErrNewerFormat = errors.New("written by a newer version of porfs; upgrade porfs to open it")
+
+	errNotAuthentic = errors.New("damaged, or not from this volume")
+)
+
+// An Anchor is the small objects of one volume, across all its stores.
+type Anchor struct {
+	pool   *backend.Pool
+	master keystore.MasterKey
+	spare  int // stores that may fail
+
+	mu     sync.Mutex
+	config Config
+}
+
+// New returns the anchor of the volume that config describes. It makes no request.
+func New(pool *backend.Pool, master keystore.MasterKey, config Config) *Anchor {
+	return &Anchor{pool: pool, master: master, config: config, spare: config.Layout.SpareStores(pool.Len())}
+}
+
+// Every small object is an envelope:
+//
+//	"porfs" | kind (1) | format (2, big-endian) | clear part | nonce (24) | ciphertext
+//
+// sealed with XChaCha20-Poly1305. The key depends on the kind; all that comes
+// before the nonce, and the object's label, are associated data.
+const (
+	magic      = "porfs"
+	headerSize = len(magic) + 3
+
+	kindConfig = 'C'
+	kindHead   = 'H'
+	kindLease  = 'L'
+)
+
+func sealEnvelope(master keystore.MasterKey, kind byte, label string, clearPart, body []byte) []byte {
+	aead, _ := chacha20poly1305.NewX(master.Derive("anchor", []byte{kind})) // the key's length is fixed
+	front := append(append([]byte(magic), kind, Format>>8, Format&0xff), clearPart...)
+	nonce := make([]byte, aead.NonceSize())
+	_, _ = rand.Read(nonce) // never fails
+	return aead.Seal(append(bytes.Clone(front), nonce...), nonce, body, append(front, label...))
+}
+
+// checkHeader looks at the part of an envelope that needs no key.
+func checkHeader(data []byte, kind byte) error {
+	if len(data) < headerSize || string(data[:len(magic)]) != magic || data[len(magic)] != kind {
+		return errNotAuthentic
+	}
+	if format := int(data[headerSize-2])<<8 | int(data[headerSize-1]); format > Format {
+		return fmt.Errorf("format %d: %w", format, ErrNewerFormat)
+	}
+	return nil
+}
+
+func openEnvelope(master keystore.MasterKey, kind byte, label string, clearSize int, data []byte) ([]byte, error) {
+	if err := checkHeader(data, kind); err != nil {
+		return nil, err
+	}
+	aead, _ := chacha20poly1305.NewX(master.Derive("anchor", []byte{kind})) // the key's length is fixed
+	front := headerSize + clearSize
+	if len(data) < front+aead.NonceSize() {
+		return nil, errNotAuthentic
+	}
+	nonce, ciphertext := data[front:front+aead.NonceSize()], data[front+aead.NonceSize():]
+	body, err := aead.Open(nil, nonce, ciphertext, append(data[:front:front], label...))
+	if err != nil {
+		return nil, errNotAuthentic
+	}
+	return body, nil
+}
+
+// readSmall returns at most limit bytes of an object. One that is longer is
+// cut short, and so fails its authentication.
+func readSmall(ctx context.Context, store backend.Store, name string, limit int) ([]byte, error) {
+	buf := make([]byte, limit)
+	n, err := store.Read(ctx, name, 0, buf)
+	return buf[:n:n], err
+}
+
+// listSmall calls fn with the name of each object under prefix, up to a bound.
+func listSmall(ctx context.Context, store backend.Store, prefix, after string, fn func(name string)) error {
+	listed := 0
+	return store.List(ctx, prefix, after, func(o backend.Object) error {
+		if listed++; listed > maxListed {
+			return fmt.Errorf("more than %d objects under %s", maxListed, prefix)
+		}
+		fn(o.Name)
+		return nil
+	})
+}
+
+func copyName(base string, n int) string { return base + "." + strconv.Itoa(n) }
+
+// isDamage tells an answer that shows damage from the lack of an answer.
+func isDamage(err error) bool {
+	return errors.Is(err, backend.ErrNotFound) || errors.Is(err, errNotAuthentic) || errors.Is(err, ErrNewerFormat)
+}

@@ -1,0 +1,72 @@
+package anchor
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"slices"
+	"sync"
+
+	"github.com/porfs/porfs/backend"
+)
+
+// A Fault is a copy of the configuration or of a head that is not as it should be.
+type Fault struct {
+	Slot     int    `json:"store"`
+	Object   string `json:"object"`
+	Problem  string `json:"problem"`
+	Damaged  bool   `json:"damaged"` // false if the store gave no answer
+	Repaired bool   `json:"repaired"`
+}
+
+var errOutdated = errors.New("outdated")
+
+// Check reads every copy of the configuration and of one head. With repair, it
+// writes the damaged ones again, except in a store of another volume.
+func (a *Anchor) Check(ctx context.Context, head Head, repair bool) []Fault {
+	faults := make([][]Fault, a.pool.Len())
+	var wg sync.WaitGroup
+	for slot := range faults {
+		wg.Go(func() { faults[slot] = a.checkCopies(ctx, slot, head, repair) })
+	}
+	wg.Wait()
+	return slices.Concat(faults...)
+}
+
+func (a *Anchor) checkCopies(ctx context.Context, slot int, head Head, repair bool) (faults []Fault) {
+	store := a.pool.At(slot)
+	if err := a.checkStore(ctx, slot, store); err != nil {
+		return []Fault{{Slot: slot, Object: configName, Problem: err.Error(), Damaged: errors.Is(err, ErrOtherVolume)}}
+	}
+	note := func(name string, err error, right func() []byte) {
+		if err == nil {
+			return
+		}
+		f := Fault{Slot: slot, Object: name, Problem: err.Error(), Damaged: isDamage(err) || errors.Is(err, errOutdated)}
+		if errors.Is(err, backend.ErrNotFound) {
+			f.Problem = "missing"
+		}
+		f.Repaired = f.Damaged && repair && store.Put(ctx, name, right()) == nil
+		faults = append(faults, f)
+	}
+
+	config := a.Config()
+	for nth := range copies {
+		name := copyName(configName, nth)
+		data, err := readSmall(ctx, store, name, maxConfigSize)
+		if err == nil {
+			var c storedConfig
+			if c, err = openConfig(a.master, data); err == nil && (c.Generation < config.Generation || c.Slot != slot) {
+				err = errOutdated
+			}
+		}
+		note(name, err, func() []byte { return sealConfig(a.master, a.Config(), slot) })
+
+		body, err := a.readHeadCopy(ctx, store, head.Number, nth)
+		if err == nil && !bytes.Equal(body, head.Body) {
+			err = errNotAuthentic
+		}
+		note(copyName(head.Number.name(), nth), err, func() []byte { return a.sealHead(head) })
+	}
+	return faults
+}

@@ -1,0 +1,221 @@
+package anchor
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/porfs/porfs/backend"
+)
+
+// A lease needs no conditional write, only listings that show what was written
+// before them. Each claimant writes an object of its own for the next epoch,
+// then lists: whoever sees a rival of that epoch or a later one backs off. Of
+// two claimants at least one sees the other.
+//
+// The time limit only decides when another machine may step in. Safety rests
+// on epochs: a writer acknowledges a head only if its lease was still the
+// newest after the head was written, so its successor starts from that head.
+const (
+	// LeaseTime is how long a lease lasts unless it is renewed.
+	LeaseTime = time.Minute
+
+	leasePrefix   = "leases/"
+	maxLeaseSize  = 8 << 10
+	maxLeasesRead = 64
+	claimAttempts = 5
+)
+
+var (
+	// ErrLeaseHeld means that another writer has the volume.
+	ErrLeaseHeld = errors.New("the volume is in use for writing")
+	// ErrReplaced means that another writer has taken the volume over.
+	ErrReplaced = errors.New("another writer has taken the volume over")
+)
+
+// A Holder is a state folder on a machine.
+type Holder struct {
+	ID   string `json:"id"`
+	Name string `json:"name"` // for people
+}
+
+// A claim is the content of a lease object.
+type claim struct {
+	Holder   Holder    `json:"holder"`
+	Expires  time.Time `json:"expires"`
+	Released bool      `json:"released,omitempty"`
+
+	epoch uint64
+	name  string
+}
+
+// A Lease is the right to write heads and to delete.
+type Lease struct {
+	// Contested says that the last holder may still be running, and may yet
+	// write a head. Any head written under this lease supersedes it.
+	Contested bool
+
+	anchor *Anchor
+	now    func() time.Time
+	claim  claim
+}
+
+func leaseName(epoch, nonce uint64) string {
+	return fmt.Sprintf("%s%016x-%016x", leasePrefix, epoch, nonce)
+}
+
+// claims returns the authentic claims from an epoch on, the latest first,
+// leaving out the one named own.
+func (a *Anchor) claims(ctx context.Context, since uint64, own string) ([]claim, error) {
+	var mu sync.Mutex
+	var found []claim
+	_, err := a.pool.Most(ctx, a.spare, func(ctx context.Context, _ int, m *backend.Member) error {
+		claims, err := a.claimsIn(ctx, m, since, own)
+		mu.Lock()
+		defer mu.Unlock()
+		found = append(found, claims...)
+		return err
+	})
+	if err != nil {
+		return nil, fmt.Errorf("reading the lease: %w", err)
+	}
+	slices.SortFunc(found, func(x, y claim) int {
+		return cmp.Or(cmp.Compare(y.epoch, x.epoch), y.Expires.Compare(x.Expires))
+	})
+	return found, nil
+}
+
+func (a *Anchor) claimsIn(ctx context.Context, store backend.Store, since uint64, own string) (found []claim, err error) {
+	for range claimAttempts {
+		var listed []claim
+		err := listSmall(ctx, store, leasePrefix, fmt.Sprintf("%s%016x", leasePrefix, since), func(name string) {
+			var epoch, nonce uint64
+			_, err := fmt.Sscanf(strings.TrimPrefix(name, leasePrefix), "%16x-%16x", &epoch, &nonce)
+			if err == nil && leaseName(epoch, nonce) == name && name != own {
+				listed = append(listed[max(0, len(listed)+1-maxLeasesRead):], claim{epoch: epoch, name: name})
+			}
+		})
+		if err != nil {
+			return nil, err
+		}
+		found = nil
+		vanished := false
+		for _, c := range listed {
+			data, err := readSmall(ctx, store, c.name, maxLeaseSize)
+			if err == nil {
+				data, err = openEnvelope(a.master, kindLease, c.name, 0, data)
+			}
+			switch {
+			case err == nil && json.Unmarshal(data, &c) == nil:
+				found = append(found, c)
+			case errors.Is(err, backend.ErrNotFound):
+				vanished = true // a later holder tidied it away, and must be looked for
+			case err != nil && !isDamage(err):
+				return nil, err
+			}
+		}
+		if !vanished {
+			break
+		}
+	}
+	return found, nil
+}
+
+// Acquire takes the lease, with an epoch later than after. It refuses one that
+// another holder has neither released nor let run out, unless takeover is set.
+func (a *Anchor) Acquire(ctx context.Context, me Holder, after uint64, takeover bool, now func() time.Time) (*Lease, error) {
+	for attempt := 1; ; attempt++ {
+		earlier, err := a.claims(ctx, 0, "")
+		if err != nil {
+			return nil, err
+		}
+		l := &Lease{anchor: a, now: now, Contested: len(earlier) == 0 || !earlier[0].Released}
+		if len(earlier) > 0 {
+			last := earlier[0]
+			if left := last.Expires.Sub(now()); !last.Released && left > 0 && last.Holder.ID != me.ID && !takeover {
+				return nil, fmt.Errorf("%w by %q, whose lease has %v to run: unmount it there, "+
+					"or if that machine is gone, wait or use --takeover", ErrLeaseHeld, last.Holder.Name, left.Round(time.Second))
+			}
+			after = max(after, last.epoch)
+		}
+		l.claim = claim{Holder: me, epoch: after + 1, name: leaseName(after+1, rand.Uint64())}
+		if err := l.put(ctx, false); err != nil {
+			return nil, err
+		}
+		rivals, err := a.claims(ctx, l.claim.epoch, l.claim.name)
+		if err == nil && len(rivals) == 0 {
+			a.deleteClaims(ctx, earlier...)
+			return l, nil
+		}
+		a.deleteClaims(ctx, l.claim)
+		if err != nil {
+			return nil, err
+		}
+		if attempt == claimAttempts {
+			return nil, fmt.Errorf("%w by %q, which claims it at this moment", ErrLeaseHeld, rivals[0].Holder.Name)
+		}
+		select {
+		case <-time.After(rand.N(time.Duration(attempt) * 200 * time.Millisecond)):
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		}
+	}
+}
+
+// deleteClaims only tidies up: a claim that stays behind runs out.
+func (a *Anchor) deleteClaims(ctx context.Context, claims ...claim) {
+	var names []string
+	for _, c := range claims {
+		if !slices.Contains(names, c.name) {
+			names = append(names, c.name)
+		}
+	}
+	_, _ = a.pool.Most(ctx, a.spare, func(ctx context.Context, _ int, m *backend.Member) error {
+		return m.Delete(ctx, names...)
+	})
+}
+
+func (l *Lease) put(ctx context.Context, released bool) error {
+	c := l.claim
+	c.Expires, c.Released = l.now().Add(LeaseTime), released
+	body, _ := json.Marshal(c) // plain data
+	data := sealEnvelope(l.anchor.master, kindLease, c.name, nil, body)
+	_, err := l.anchor.pool.Most(ctx, l.anchor.spare, func(ctx context.Context, _ int, m *backend.Member) error {
+		return m.Put(ctx, c.name, data)
+	})
+	if err != nil {
+		return fmt.Errorf("writing the lease: %w", err)
+	}
+	return nil
+}
+
+// Epoch returns the first half of the numbers of the heads written under the lease.
+func (l *Lease) Epoch() uint64 { return l.claim.epoch }
+
+// Check fails with ErrReplaced if a later lease exists.
+func (l *Lease) Check(ctx context.Context) error {
+	later, err := l.anchor.claims(ctx, l.claim.epoch+1, "")
+	if len(later) > 0 {
+		return fmt.Errorf("%w: %q", ErrReplaced, later[0].Holder.Name)
+	}
+	return err
+}
+
+// Renew extends the lease by LeaseTime from now.
+func (l *Lease) Renew(ctx context.Context) error {
+	if err := l.Check(ctx); err != nil {
+		return err
+	}
+	return l.put(ctx, false)
+}
+
+// Release lets any other machine take the lease at once. The holder must have
+// no head on its way.
+func (l *Lease) Release(ctx context.Context) error { return l.put(ctx, true) }

@@ -1,0 +1,142 @@
+package segment
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/subtle"
+	"errors"
+	"fmt"
+
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/internal/mem"
+	"github.com/porfs/porfs/keystore"
+)
+
+// How many whole segments may be in memory. Writing and reading back have
+// separate allowances, so that neither can starve the other.
+const (
+	maxBuilders = 3
+	maxScans    = 2
+)
+
+// maxForeignObjects bounds a listing that a store could make endless.
+const maxForeignObjects = 10_000_000
+
+var errAuditOnly = errors.New("an audit-only key can neither read nor write data")
+
+// Options are the hooks of a Client. Each may be nil.
+type Options struct {
+	// OnDamage is told of a segment that a read found damaged, or that was
+	// uploaded without all its pieces. It must not block.
+	OnDamage func(Info)
+	// Fallback is asked for records that the stores will not serve.
+	Fallback Fallback
+}
+
+// A Fallback gets records by another way than reading them. It calls deliver,
+// from one goroutine at a time, with records whose indexes are in missing,
+// until deliver returns false because enough of them were sound.
+type Fallback func(ctx context.Context, s Info, missing []int, deliver func(index int, record []byte) bool) error
+
+// A Client reads, writes and checks the segments of one volume.
+type Client struct {
+	pool   *backend.Pool
+	layout Layout
+	keys   *keystore.Keystore
+	opts   Options
+
+	builders, scans chan struct{} // semaphores
+	extractor       extractor
+}
+
+// NewClient returns a client for the stores in pool. With an audit-only
+// keystore it can challenge and scan, and nothing else.
+func NewClient(pool *backend.Pool, layout Layout, keys *keystore.Keystore, opts Options) *Client {
+	c := &Client{
+		pool: pool, layout: layout, keys: keys, opts: opts,
+		builders: make(chan struct{}, maxBuilders),
+		scans:    make(chan struct{}, maxScans),
+	}
+	c.extractor.init(c)
+	return c
+}
+
+// Close stops the extractions under way and frees what earlier ones left.
+func (c *Client) Close() { c.extractor.close() }
+
+// Pool returns the volume's stores.
+func (c *Client) Pool() *backend.Pool { return c.pool }
+
+// Layout returns the layout of the volume's segments.
+func (c *Client) Layout() Layout { return c.layout }
+
+func (c *Client) store(s Info, piece int) *backend.Member {
+	return c.pool.At(s.Slot(piece, c.pool.Len()))
+}
+
+func (c *Client) reportDamage(s Info) {
+	if c.opts.OnDamage != nil {
+		c.opts.OnDamage(s)
+	}
+}
+
+// borrow waits for a place in the semaphore and returns a buffer that holds a
+// full segment. All such buffers have one size, so that they are reused.
+func (c *Client) borrow(ctx context.Context, semaphore chan struct{}) (records, error) {
+	select {
+	case semaphore <- struct{}{}:
+		return mem.Get(int(Info{Size: c.layout.Capacity(), Layout: c.layout}.StoredSize())), nil
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
+	}
+}
+
+func giveBack(semaphore chan struct{}, buf records) {
+	mem.Put(buf)
+	<-semaphore
+}
+
+func newID(master keystore.MasterKey) (id ID) {
+	_, _ = rand.Read(id[:idRandom]) // never fails
+	copy(id[idRandom:], master.Derive("segment id", id[:idRandom]))
+	return id
+}
+
+// Owns reports whether the id was drawn for this volume.
+func (c *Client) Owns(id ID) bool {
+	master, ok := c.keys.Master()
+	check := id[idRandom:]
+	return ok && subtle.ConstantTimeCompare(check, master.Derive("segment id", id[:idRandom])[:len(check)]) == 1
+}
+
+// A Piece is an object that a listing showed.
+type Piece struct {
+	Segment ID
+	Number  int
+	Size    int64
+}
+
+// List calls fn for each piece in one store, in order of segment id. It passes
+// over objects that this volume cannot have written.
+func (c *Client) List(ctx context.Context, slot int, fn func(Piece) error) error {
+	store := c.pool.At(slot)
+	_, canTell := c.keys.Master()
+	unverified := 0
+	err := store.List(ctx, prefix, "", func(o backend.Object) error {
+		id, number, ok := parsePieceName(o.Name)
+		ok = ok && number < c.layout.Pieces() && (!canTell || c.Owns(id))
+		if !ok || !canTell {
+			if unverified++; unverified > maxForeignObjects {
+				return fmt.Errorf("more than %d objects are not known to be the volume's", maxForeignObjects)
+			}
+		}
+		if !ok {
+			return nil
+		}
+		return fn(Piece{id, number, o.Size})
+	})
+	if err != nil {
+		return fmt.Errorf("listing %s: %w", store.Name, err)
+	}
+	return nil
+}

@@ -1,0 +1,223 @@
+package segment
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/porfs/porfs/backend/internal/mem"
+	"github.com/porfs/porfs/por"
+)
+
+const (
+	// maxPatches and maxPatchBytes bound the rebuilt blocks kept in memory.
+	maxPatches    = 1024
+	maxPatchBytes = 160 << 20
+	// lostMemory is how long reads take an extraction's word that a segment is
+	// lost, instead of fetching all of it again for every block.
+	lostMemory = 10 * time.Second
+	// outageMemory is how long after one read has run out of patience the
+	// others do without. The kernel repeats a failed read at once.
+	outageMemory = 2 * time.Second
+)
+
+// An extractor decodes a damaged segment once, however many reads need it.
+type extractor struct {
+	client *Client
+	wg     sync.WaitGroup
+
+	mu      sync.Mutex
+	running map[ID]*extraction
+	patches []*patch // least recently used first
+	gaveUp  time.Time
+}
+
+// An extraction runs for as long as a read waits for it.
+type extraction struct {
+	waiting map[*Span]bool // guarded by extractor.mu, like the spans in it
+	cancel  context.CancelFunc
+	done    chan struct{}
+	err     error
+}
+
+// A patch is what an extraction leaves behind: the data blocks that the stores
+// did not supply. Later reads fetch the others as usual.
+type patch struct {
+	id     ID
+	offset map[int]int // of each block in buf
+	buf    []byte
+	lost   error // set if the segment could not be decoded
+	made   time.Time
+}
+
+func (e *extractor) init(c *Client) {
+	e.client = c
+	e.running = map[ID]*extraction{}
+}
+
+func (e *extractor) close() {
+	e.mu.Lock()
+	for _, x := range e.running {
+		x.cancel()
+	}
+	e.mu.Unlock()
+	e.wg.Wait()
+
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for len(e.patches) > 0 {
+		e.drop(0)
+	}
+}
+
+// patch fills a span from an earlier extraction.
+func (e *extractor) patch(id ID, sp *Span) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.applyPatch(id, sp)
+}
+
+// applyPatch returns the segment's patch, if it has one. e.mu is held.
+func (e *extractor) applyPatch(id ID, sp *Span) *patch {
+	i := e.find(id)
+	if i < 0 {
+		return nil
+	}
+	p := e.patches[i]
+	e.patches = append(slices.Delete(e.patches, i, i+1), p)
+	sp.fill(func(index int) []byte {
+		if off, ok := p.offset[index]; ok {
+			return p.buf[off : off+BlockSize]
+		}
+		return nil
+	})
+	return p
+}
+
+func (e *extractor) find(id ID) int {
+	return slices.IndexFunc(e.patches, func(p *patch) bool { return p.id == id })
+}
+
+func (e *extractor) drop(i int) {
+	mem.Put(e.patches[i].buf)
+	e.patches = slices.Delete(e.patches, i, i+1)
+}
+
+// extract fills the gaps of a span by decoding its segment.
+func (e *extractor) extract(ctx context.Context, s Info, sp *Span) error {
+	e.mu.Lock()
+	if p := e.applyPatch(s.ID, sp); p != nil && (sp.complete() || p.lost != nil && time.Since(p.made) < lostMemory) {
+		e.mu.Unlock()
+		return p.lost
+	}
+	x := e.running[s.ID]
+	if x == nil {
+		runCtx, cancel := context.WithCancel(context.WithoutCancel(ctx))
+		x = &extraction{waiting: map[*Span]bool{}, cancel: cancel, done: make(chan struct{})}
+		e.running[s.ID] = x
+		e.wg.Go(func() { e.run(runCtx, s, x) })
+	}
+	x.waiting[sp] = true
+	e.mu.Unlock()
+
+	select {
+	case <-x.done:
+		return x.err
+	case <-ctx.Done():
+	}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if delete(x.waiting, sp); len(x.waiting) == 0 && e.running[s.ID] == x {
+		delete(e.running, s.ID)
+		x.cancel()
+	}
+	return context.Cause(ctx)
+}
+
+func (e *extractor) run(ctx context.Context, s Info, x *extraction) {
+	defer close(x.done)
+	defer x.cancel()
+
+	var p *patch
+	scan, err := e.client.scan(ctx, s, s.K())
+	if err == nil {
+		defer scan.Close()
+		err = scan.decode((*por.Code).DecodeData)
+		p = newPatch(scan, err)
+		// The scan may have stopped before it came to the damage that the
+		// read saw, so any extraction that got an answer is reported.
+		if !errors.Is(err, ErrUnavailable) {
+			defer e.client.reportDamage(s)
+		}
+	}
+
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	x.err = err
+	if e.running[s.ID] == x {
+		delete(e.running, s.ID)
+	}
+	if p != nil {
+		e.keep(p)
+	}
+	for sp := range x.waiting {
+		sp.fill(func(index int) []byte {
+			if scan != nil && (err == nil || scan.States[index].Usable()) {
+				return scan.buf.block(index)
+			}
+			return nil
+		})
+	}
+}
+
+// newPatch returns what is worth keeping of a scan that decoded with err.
+func newPatch(scan *Scan, err error) *patch {
+	info := scan.v.info
+	p := &patch{id: info.ID, made: time.Now()}
+	if errors.Is(err, ErrLost) {
+		p.lost = err
+		return p
+	} else if err != nil {
+		return nil
+	}
+	data := scan.States[:info.K()]
+	p.offset = map[int]int{}
+	p.buf = mem.Get(count(data, unusable) * BlockSize)
+	for i, state := range data {
+		if !state.Usable() {
+			off := len(p.offset) * BlockSize
+			p.offset[i] = off
+			copy(p.buf[off:], scan.buf.block(i))
+		}
+	}
+	return p
+}
+
+// keep adds a patch and evicts others to make room. e.mu is held.
+func (e *extractor) keep(p *patch) {
+	if i := e.find(p.id); i >= 0 {
+		e.drop(i)
+	}
+	size := len(p.buf)
+	for _, other := range e.patches {
+		size += len(other.buf)
+	}
+	for len(e.patches) >= maxPatches || len(e.patches) > 0 && size > maxPatchBytes {
+		size -= len(e.patches[0].buf)
+		e.drop(0)
+	}
+	e.patches = append(e.patches, p)
+}
+
+// giveUp reports whether a read that began at start should stop waiting for
+// the stores.
+func (e *extractor) giveUp(start time.Time) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if time.Since(start) >= patience {
+		e.gaveUp = time.Now()
+	}
+	return time.Since(e.gaveUp) < outageMemory
+}

@@ -1,0 +1,150 @@
+package segment
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/porfs/porfs/backend/internal/mem"
+)
+
+// A read that gets no answer starts over until it has waited for patience.
+const (
+	patience  = 12 * time.Second
+	readPause = 500 * time.Millisecond
+)
+
+// A Cache keeps sealed records on local disk. It need not be reliable: what it
+// returns is checked like anything from a store.
+type Cache interface {
+	// Load fills buf with the records from first on, and reports whether it may have them.
+	Load(id ID, first int, buf []byte) bool
+	// Save offers records. It does not keep buf.
+	Save(id ID, first int, buf []byte)
+}
+
+// A Span is a run of one segment's blocks, authenticated and decrypted.
+type Span struct {
+	first  int
+	buf    records
+	states []State
+	err    error // why some blocks are not usable
+}
+
+// Read returns count blocks of a segment, starting with block first. Blocks
+// that are missing or fail their check are extracted from the other records.
+// If that fails, the span holds those that were sound. cache may be nil.
+func (c *Client) Read(ctx context.Context, s Info, first, count int, cache Cache) *Span {
+	sp := &Span{first: first, buf: mem.Get(count * RecordSize), states: make([]State, count)}
+	v := c.gcmVerifier(s)
+	if v.gcm == nil {
+		sp.err = errAuditOnly
+		return sp
+	}
+	if cache != nil && cache.Load(s.ID, first, sp.buf) {
+		var nonce nonce
+		for i := range count {
+			sp.states[i] = v.open(&nonce, first+i, sp.buf.at(i))
+		}
+	}
+	c.extractor.patch(s.ID, sp)
+
+	for start := time.Now(); !sp.complete(); {
+		if sp.fetch(ctx, v, cache); sp.complete() {
+			break
+		}
+		if sp.err = c.extractor.extract(ctx, s, sp); !errors.Is(sp.err, ErrUnavailable) || c.extractor.giveUp(start) {
+			break
+		}
+		select {
+		case <-time.After(readPause):
+		case <-ctx.Done():
+			return sp
+		}
+	}
+	return sp
+}
+
+func unusable(s State) bool { return !s.Usable() }
+
+func (sp *Span) complete() bool { return !slices.ContainsFunc(sp.states, unusable) }
+
+// fetch reads the blocks that the span lacks, with one request for each piece.
+func (sp *Span) fetch(ctx context.Context, v *Verifier, cache Cache) {
+	c, perPiece := v.client, v.info.PieceRecords()
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	for lo, hi := 0, 0; lo < len(sp.states); lo = hi {
+		piece := (sp.first + lo) / perPiece
+		hi = min(len(sp.states), (piece+1)*perPiece-sp.first)
+		from, to := lo, hi
+		for from < to && sp.states[from].Usable() {
+			from++
+		}
+		for from < to && sp.states[to-1].Usable() {
+			to--
+		}
+		// With other stores to decode from, waiting for one that is down is slower.
+		if from == to || c.pool.Len() > 1 && c.store(v.info, piece).Meter.Down() {
+			continue
+		}
+		request := func() {
+			var save func(records)
+			if cache != nil {
+				save = func(sealed records) { cache.Save(v.info.ID, sp.first+from, sealed) }
+			}
+			clear(sp.states[from:to]) // the request overwrites them, even if it fails
+			_ = v.fetch(ctx, sp.first+from, sp.buf.run(from, to), sp.states[from:to], save)
+		}
+		if hi == len(sp.states) {
+			request()
+		} else {
+			wg.Go(request)
+		}
+	}
+}
+
+// fill takes the blocks that the span lacks from a source, which returns nil
+// for those it lacks too.
+func (sp *Span) fill(block func(index int) []byte) {
+	for i, state := range sp.states {
+		if state.Usable() {
+			continue
+		}
+		if b := block(sp.first + i); b != nil {
+			copy(sp.buf.block(i), b)
+			sp.states[i] = Sound
+		}
+	}
+}
+
+// Err returns why the span lacks blocks, or nil if it has them all.
+func (sp *Span) Err() error {
+	if sp.complete() {
+		return nil
+	}
+	return sp.err
+}
+
+// CopyTo fills p with the content at byte off of the segment. It fails if any
+// of that lies in a block that could not be had.
+func (sp *Span) CopyTo(p []byte, off int) error {
+	for len(p) > 0 {
+		i := off/BlockSize - sp.first
+		if !sp.states[i].Usable() {
+			return fmt.Errorf("block %d: %w", off/BlockSize, sp.err)
+		}
+		n := copy(p, sp.buf.block(i)[off%BlockSize:])
+		p, off = p[n:], off+n
+	}
+	return nil
+}
+
+// Close frees the span's memory.
+func (sp *Span) Close() {
+	mem.Put(sp.buf)
+	sp.buf = nil
+}

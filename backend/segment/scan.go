@@ -1,0 +1,272 @@
+package segment
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"fmt"
+	mathrand "math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/porfs/porfs/keystore"
+	"github.com/porfs/porfs/por"
+)
+
+// When a store fails a whole piece but serves one of salvageProbes single
+// records from it, the rest are asked for one by one, salvageWorkers at a time.
+const (
+	salvageProbes  = 8
+	salvageWorkers = 64
+)
+
+// A Scan is a whole segment, read from the stores and checked record by
+// record. It holds a segment's worth of memory until it is closed.
+type Scan struct {
+	// States has an entry for each record.
+	States []State
+	// Err says why some records are Unanswered, and is nil if none is.
+	Err error
+
+	v      *Verifier
+	buf    records
+	sealed bool // buf holds the full codeword, encrypted
+}
+
+// Scan reads every piece of a segment. It never uses a cache.
+func (c *Client) Scan(ctx context.Context, s Info) (*Scan, error) {
+	return c.scan(ctx, s, s.N())
+}
+
+// scan gives up on the pieces still under way once enough records are usable.
+func (c *Client) scan(ctx context.Context, s Info, enough int) (*Scan, error) {
+	v, err := c.Verifier(s)
+	if err != nil {
+		return nil, err
+	}
+	buf, err := c.borrow(ctx, c.scans)
+	if err != nil {
+		return nil, err
+	}
+	scan := &Scan{States: make([]State, s.N()), v: v, buf: buf}
+	scan.fetchPieces(ctx, enough)
+	if scan.usable() < s.K() && !scan.Lost() {
+		scan.salvage(ctx)
+	}
+	if scan.usable() < s.K() && c.opts.Fallback != nil {
+		scan.askFallback(ctx)
+	}
+	if ctx.Err() != nil {
+		scan.Close()
+		return nil, context.Cause(ctx)
+	}
+	if !slices.Contains(scan.States, Unanswered) {
+		scan.Err = nil
+	}
+	return scan, nil
+}
+
+func (s *Scan) fetchPieces(ctx context.Context, enough int) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	perPiece := s.v.info.PieceRecords()
+	errs := make([]error, s.v.info.Layout.Pieces())
+	var usable atomic.Int64
+	var wg sync.WaitGroup
+	for piece := range errs {
+		wg.Go(func() {
+			lo, hi := piece*perPiece, (piece+1)*perPiece
+			errs[piece] = s.v.fetch(ctx, lo, s.buf.run(lo, hi), s.States[lo:hi], nil)
+			if int(usable.Add(int64(count(s.States[lo:hi], State.Usable)))) >= enough {
+				cancel()
+			}
+		})
+	}
+	wg.Wait()
+	s.Err = cmp.Or(errs...)
+}
+
+// salvage gets what it can from a store that fails every request touching a
+// record it has lost, as a disk with bad sectors does.
+func (s *Scan) salvage(ctx context.Context) {
+	var pending []int
+	for i, state := range s.States {
+		if state == Unanswered {
+			pending = append(pending, i)
+		}
+	}
+	mathrand.Shuffle(len(pending), func(i, j int) { pending[i], pending[j] = pending[j], pending[i] })
+	for size := salvageProbes; len(pending) > 0 && s.usable() < s.v.info.K(); size = 16 * salvageWorkers {
+		batch := pending[:min(size, len(pending))]
+		pending = pending[len(batch):]
+		var answered atomic.Bool
+		var g errgroup.Group
+		g.SetLimit(salvageWorkers)
+		for _, i := range batch {
+			g.Go(func() error {
+				if s.v.fetch(ctx, i, s.buf.at(i), s.States[i:i+1], nil) == nil {
+					answered.Store(true)
+				}
+				return nil
+			})
+		}
+		_ = g.Wait() // no worker returns an error
+		if !answered.Load() {
+			return
+		}
+	}
+}
+
+func (s *Scan) askFallback(ctx context.Context) {
+	var missing []int
+	for i, state := range s.States {
+		if !state.Usable() {
+			missing = append(missing, i)
+		}
+	}
+	need := s.v.info.K() - s.usable()
+	var nonce nonce
+	err := s.v.client.opts.Fallback(ctx, s.v.info, missing, func(i int, record []byte) bool {
+		if !s.States[i].Usable() && len(record) == RecordSize {
+			copy(s.buf.at(i), record)
+			if state := s.v.open(&nonce, i, s.buf.at(i)); state.Usable() {
+				s.States[i] = state
+				need--
+			}
+		}
+		return need > 0
+	})
+	s.Err = cmp.Or(err, s.Err)
+}
+
+func count(states []State, match func(State) bool) (n int) {
+	for _, state := range states {
+		if match(state) {
+			n++
+		}
+	}
+	return n
+}
+
+func (s *Scan) usable() int { return count(s.States, State.Usable) }
+
+// Lost reports whether the segment could not be decoded even if every
+// unanswered record were sound.
+func (s *Scan) Lost() bool {
+	return count(s.States, func(st State) bool { return st == Spoilt || st == Missing }) >= s.v.info.Distance()
+}
+
+// LostRanges returns the content that cannot be had if the segment is lost.
+func (s *Scan) LostRanges() (lost []Range) {
+	if !s.Lost() {
+		return nil
+	}
+	for i, off := 0, 0; off < s.v.info.Size; i, off = i+1, off+BlockSize {
+		if s.States[i].Usable() {
+			continue
+		}
+		size := min(BlockSize, s.v.info.Size-off)
+		if last := len(lost) - 1; last >= 0 && lost[last].Off+lost[last].Len == off {
+			lost[last].Len += size
+		} else {
+			lost = append(lost, Range{off, size})
+		}
+	}
+	return lost
+}
+
+// decode finds the one codeword that agrees with the usable records.
+func (s *Scan) decode(with func(*por.Code, [][]byte, []bool) error) error {
+	info := s.v.info
+	switch {
+	case s.v.gcm == nil:
+		return errAuditOnly
+	case s.Lost():
+		return fmt.Errorf("segment %v: %w", info.ID, ErrLost)
+	case s.usable() < info.K():
+		return fmt.Errorf("segment %v: %w: %w", info.ID, ErrUnavailable, s.Err)
+	case s.usable() == info.N():
+		return nil
+	}
+	code, err := por.NewCode(info.K(), info.N())
+	if err != nil {
+		return err
+	}
+	erased := make([]bool, info.N())
+	for i, state := range s.States {
+		erased[i] = !state.Usable()
+	}
+	return with(code, s.buf.run(0, info.N()).blocks(), erased)
+}
+
+// reseal turns the buffer back into the records that were uploaded. Without
+// the pads, a lost record's MSW tag cannot be known, and it gets a random one.
+func (s *Scan) reseal() error {
+	if s.sealed {
+		return nil
+	}
+	if err := s.decode((*por.Code).Decode); err != nil {
+		return err
+	}
+	for i, state := range s.States {
+		if s.v.tags == nil && !state.Usable() {
+			_, _ = rand.Read(s.buf.at(i)[TaggedSize:]) // never fails
+		}
+	}
+	s.v.seal(0, s.buf.run(0, len(s.States)))
+	s.sealed = true
+	return nil
+}
+
+// Repair writes back the pieces that hold a damaged record, and those named in
+// also. It returns the pieces that arrived, also beside an error.
+func (s *Scan) Repair(ctx context.Context, also ...int) (written []int, err error) {
+	info := s.v.info
+	var due []int
+	for piece, states := range slices.Collect(slices.Chunk(s.States, info.PieceRecords())) {
+		if slices.ContainsFunc(states, State.Damaged) || slices.Contains(also, piece) {
+			due = append(due, piece)
+		}
+	}
+	if len(due) == 0 {
+		return nil, nil
+	}
+	if err := s.reseal(); err != nil {
+		return nil, err
+	}
+	stored := make([]bool, info.Layout.Pieces())
+	if err = s.v.client.putPieces(ctx, info, s.buf, due, stored); err != nil {
+		err = fmt.Errorf("repairing segment %v: %w", info.ID, err)
+	}
+	return slices.DeleteFunc(due, func(piece int) bool { return !stored[piece] }), err
+}
+
+// Rekey gives the segment pads for the keystore's current α, such that the
+// tags in the store stay valid: β = σ − α·m. It uploads nothing.
+func (s *Scan) Rekey() error {
+	info, keys := s.v.info, s.v.client.keys
+	if s.Err != nil {
+		return fmt.Errorf("segment %v: %w: %w", info.ID, ErrUnavailable, s.Err)
+	}
+	if err := s.reseal(); err != nil {
+		return err
+	}
+	tags := &keystore.Tags{Pads: make([]por.Element, info.N())}
+	tags.Key, tags.KeyID = keys.CurrentKey()
+	for i := range tags.Pads {
+		record := s.buf.at(i)
+		tags.Pads[i] = tags.Key.Tag(por.Element(record[TaggedSize:]), record[:TaggedSize])
+	}
+	return keys.ReplaceTags(info.ID[:], tags)
+}
+
+// Close frees the scan's memory. States and Err stay valid.
+func (s *Scan) Close() {
+	if s.buf != nil {
+		giveBack(s.v.client.scans, s.buf)
+		s.buf = nil
+	}
+}

@@ -1,0 +1,144 @@
+package segment
+
+import (
+	"context"
+	"crypto/aes"
+	"crypto/cipher"
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/keystore"
+	"github.com/porfs/porfs/por"
+)
+
+// A State is what is known of one record in the store.
+type State uint8
+
+// The states of a record.
+const (
+	Unanswered State = iota // the store gave no answer; the record may be sound
+	Sound
+	BadTag  // the block is sound, but its MSW tag is not
+	Spoilt  // the block fails its check
+	Missing // its piece is absent or ends before it
+)
+
+// Damaged reports whether the record needs repair.
+func (s State) Damaged() bool { return s != Unanswered && s != Sound }
+
+// Usable reports whether the record's block can be trusted.
+func (s State) Usable() bool { return s == Sound || s == BadTag }
+
+// A Verifier checks the records of one segment with all the keys at hand.
+type Verifier struct {
+	client *Client
+	info   Info
+	gcm    cipher.AEAD    // nil with an audit-only key
+	tags   *keystore.Tags // nil if the pads are lost, and for ordinary reads
+}
+
+// Verifier loads the keys of a segment.
+func (c *Client) Verifier(s Info) (*Verifier, error) {
+	v := c.gcmVerifier(s)
+	tags, err := c.keys.Tags(s.ID[:], s.N())
+	if err != nil && (v.gcm == nil || !errors.Is(err, keystore.ErrNoPads)) {
+		return nil, fmt.Errorf("segment %v: %w", s.ID, err)
+	}
+	v.tags = tags
+	return v, nil
+}
+
+// gcmVerifier leaves the MSW key out. Ordinary reads use it, so that they give
+// the store no oracle for that key.
+func (c *Client) gcmVerifier(s Info) *Verifier {
+	v := &Verifier{client: c, info: s}
+	if master, ok := c.keys.Master(); ok {
+		block, err := aes.NewCipher(master.Derive("segment", s.ID[:]))
+		if err == nil {
+			v.gcm, err = cipher.NewGCM(block)
+		}
+		if err != nil {
+			panic(err) // the key's length is fixed
+		}
+	}
+	return v
+}
+
+// Tags returns the segment's MSW key, or nil if only GCM tags can be checked.
+func (v *Verifier) Tags() *keystore.Tags { return v.tags }
+
+// Challenge reads one record from its store and checks it. The error says why
+// a record is Unanswered.
+func (v *Verifier) Challenge(ctx context.Context, index int) (State, error) {
+	buf := make(records, RecordSize)
+	var state [1]State
+	err := v.fetch(ctx, index, buf, state[:], nil)
+	return state[0], err
+}
+
+// fetch reads a run of records that lie in one piece, opens them in place and
+// fills in their states. It shows the sealed bytes to peek, if given, first.
+func (v *Verifier) fetch(ctx context.Context, first int, buf records, states []State, peek func(records)) error {
+	perPiece := v.info.PieceRecords()
+	piece := first / perPiece
+	store := v.client.store(v.info, piece)
+	n, err := store.Read(ctx, v.info.ID.PieceName(piece), int64(first%perPiece)*RecordSize, buf)
+	if errors.Is(err, backend.ErrNotFound) {
+		n = 0
+	} else if err != nil {
+		return fmt.Errorf("%s: %w", store.Name, err)
+	}
+	whole := n / RecordSize
+	if peek != nil && whole > 0 {
+		peek(buf.run(0, whole))
+	}
+	var nonce nonce
+	for i := range states {
+		if states[i] = Missing; i < whole {
+			states[i] = v.open(&nonce, first+i, buf.at(i))
+		}
+	}
+	return nil
+}
+
+// open checks a record and decrypts it in place.
+func (v *Verifier) open(nonce *nonce, index int, record []byte) State {
+	tagHolds := v.tags == nil ||
+		v.tags.Key.Verify(v.tags.Pads[index], record[:TaggedSize], por.Element(record[TaggedSize:]))
+	if v.gcm == nil {
+		if tagHolds {
+			return Sound
+		}
+		return Spoilt
+	}
+	if _, err := v.gcm.Open(record[:0], nonce.of(index), record[:TaggedSize], nil); err != nil {
+		return Spoilt
+	}
+	if !tagHolds {
+		return BadTag
+	}
+	return Sound
+}
+
+// seal encrypts a run of blocks in place, and tags them if it has the pads.
+func (v *Verifier) seal(first int, buf records) {
+	var nonce nonce
+	for i := range buf.len() {
+		record := buf.at(i)
+		v.gcm.Seal(record[:0], nonce.of(first+i), record[:BlockSize], nil)
+		if v.tags != nil {
+			tag := v.tags.Key.Tag(v.tags.Pads[first+i], record[:TaggedSize])
+			copy(record[TaggedSize:], tag[:])
+		}
+	}
+}
+
+// A nonce is a block's index, big-endian. One is reused to save allocations.
+type nonce [12]byte
+
+func (n *nonce) of(index int) []byte {
+	binary.BigEndian.PutUint32(n[8:], uint32(index))
+	return n[:]
+}

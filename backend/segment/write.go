@@ -1,0 +1,148 @@
+package segment
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"sync"
+
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/por"
+)
+
+// A Builder gathers the content of one segment, seals it and uploads it.
+// Only a few exist at a time, and each must be closed.
+type Builder struct {
+	client *Client
+	info   Info
+	buf    records
+	sealed bool
+	stored []bool // by piece
+}
+
+// NewBuilder waits until there is room for another segment in memory, and
+// draws its id. No id is used twice, so no nonce or pad covers two contents.
+func (c *Client) NewBuilder(ctx context.Context) (*Builder, error) {
+	master, ok := c.keys.Master()
+	if !ok {
+		return nil, errAuditOnly
+	}
+	buf, err := c.borrow(ctx, c.builders)
+	if err != nil {
+		return nil, err
+	}
+	return &Builder{
+		client: c,
+		info:   Info{ID: newID(master), Layout: c.layout},
+		buf:    buf,
+		stored: make([]bool, c.layout.Pieces()),
+	}, nil
+}
+
+// Info describes the segment as it stands.
+func (b *Builder) Info() Info { return b.info }
+
+// Room returns how many more bytes fit.
+func (b *Builder) Room() int {
+	if b.sealed {
+		return 0
+	}
+	return b.info.Layout.Capacity() - b.info.Size
+}
+
+// Write appends what fits, and returns io.ErrShortWrite if that is not all.
+func (b *Builder) Write(p []byte) (int, error) {
+	n := min(len(p), b.Room())
+	for rest := p[:n]; len(rest) > 0; {
+		copied := copy(b.buf.block(b.info.Size / BlockSize)[b.info.Size%BlockSize:], rest)
+		b.info.Size += copied
+		rest = rest[copied:]
+	}
+	if n < len(p) {
+		return n, io.ErrShortWrite
+	}
+	return n, nil
+}
+
+// seal codes, encrypts and tags the content. The pads are durable before it
+// returns, and so before any piece leaves the machine.
+func (b *Builder) seal() error {
+	s := b.info
+	if err := s.Validate(); err != nil {
+		return err
+	}
+	code, err := por.NewCode(s.K(), s.N())
+	if err != nil {
+		return err
+	}
+	buf := b.buf.run(0, s.N())
+	for i := s.Size / BlockSize; i < s.K(); i++ {
+		clear(buf.block(i)[max(0, s.Size-i*BlockSize):])
+	}
+	if err := code.Encode(buf.blocks()); err != nil {
+		return err
+	}
+	v := b.client.gcmVerifier(s)
+	if v.tags, err = b.client.keys.NewTags(s.ID[:], s.N()); err != nil {
+		return err
+	}
+	v.seal(0, buf)
+	b.sealed = true
+	return nil
+}
+
+// Upload seals the segment and writes its pieces in parallel. After an error
+// it can be called again, and writes the pieces that are still due.
+//
+// A volume on several stores does without those that it can spare, and reports
+// the segment as damaged, so that it is filled in later.
+func (b *Builder) Upload(ctx context.Context) error {
+	if !b.sealed {
+		if err := b.seal(); err != nil {
+			return fmt.Errorf("sealing segment %v: %w", b.info.ID, err)
+		}
+	}
+	c := b.client
+	skipped, err := c.pool.Most(ctx, c.layout.SpareStores(c.pool.Len()),
+		func(ctx context.Context, slot int, _ *backend.Member) error {
+			var due []int
+			for piece, stored := range b.stored {
+				if b.info.Slot(piece, c.pool.Len()) == slot && !stored {
+					due = append(due, piece)
+				}
+			}
+			return c.putPieces(ctx, b.info, b.buf, due, b.stored)
+		})
+	if err != nil {
+		return fmt.Errorf("uploading segment %v: %w", b.info.ID, err)
+	}
+	if skipped > 0 {
+		c.reportDamage(b.info)
+	}
+	return nil
+}
+
+// putPieces writes some pieces of a sealed segment, all at once, and marks
+// those that arrived in stored. It returns one of the errors.
+func (c *Client) putPieces(ctx context.Context, s Info, buf records, pieces []int, stored []bool) error {
+	errs := make([]error, len(pieces))
+	var wg sync.WaitGroup
+	for i, piece := range pieces {
+		wg.Go(func() {
+			data := buf.run(piece*s.PieceRecords(), (piece+1)*s.PieceRecords())
+			errs[i] = c.store(s, piece).Put(ctx, s.ID.PieceName(piece), data)
+			stored[piece] = errs[i] == nil
+		})
+	}
+	wg.Wait()
+	return cmp.Or(errs...)
+}
+
+// Close frees the builder's memory.
+func (b *Builder) Close() {
+	if b.buf != nil {
+		giveBack(b.client.builders, b.buf)
+		b.buf = nil
+	}
+}
