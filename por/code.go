@@ -18,10 +18,11 @@ const (
 	columnSize = 64
 )
 
-// The most work space that one call uses. Blocks are coded in stripes of as
-// many columns as fit: in one piece, decoding 20,480 blocks of 4 KiB takes 128 MiB.
-var (
-	encodeSpace = 8 << 20
+// Blocks are coded in stripes of as many columns as fit in this much work space.
+// In one piece, decoding 20,480 blocks of 4 KiB would take 128 MiB and gain
+// little; stripes narrower than these are markedly slower.
+const (
+	encodeSpace = 32 << 20
 	decodeSpace = 16 << 20
 )
 
@@ -73,7 +74,7 @@ func (c *Code) Decode(blocks [][]byte, erased []bool) error {
 	}
 	// Encoding is several times faster than decoding, but writes every parity
 	// block: those that remain must not change, so theirs goes to scratch space.
-	width := stripeWidth(encodeSpace, 2*ceilPow2(c.n-c.k))
+	width := stripeWidth(decodeSpace, 2*ceilPow2(c.n-c.k))
 	scratch := workSpace{}.Get(c.n-c.k, min(width, len(blocks[0])))
 	defer workSpace{}.Put(scratch)
 	return c.inStripes(blocks, nil, width, func(rs reedsolomon.Encoder, stripe [][]byte) error {
