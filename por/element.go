@@ -2,6 +2,7 @@ package por
 
 import (
 	"crypto/subtle"
+	"unsafe"
 
 	"github.com/porfs/porfs/por/internal/gf128"
 )
@@ -41,4 +42,24 @@ func Dot(a, b []byte) Element { return gf128.Dot(a, b) }
 // overlap entirely or not at all.
 func AddScaled(dst []byte, c Element, src []byte) {
 	gf128.AddScaled(dst, (*[ElementSize]byte)(&c), src)
+}
+
+// Elements returns b as a vector, sharing its memory. It panics unless the
+// length of b is a multiple of ElementSize.
+func Elements(b []byte) []Element {
+	if len(b)%ElementSize != 0 {
+		panic("por: a vector's length must be a multiple of 16 bytes")
+	}
+	if len(b) == 0 {
+		return nil
+	}
+	return unsafe.Slice((*Element)(b), len(b)/ElementSize)
+}
+
+// Bytes is the inverse of Elements.
+func Bytes(v []Element) []byte {
+	if len(v) == 0 {
+		return nil
+	}
+	return unsafe.Slice(&v[0][0], len(v)*ElementSize)
 }

@@ -23,35 +23,37 @@ func HypergeometricP(gamma, good, t, g int) float64 {
 	if good < 0 || good > gamma || g < 0 || g > t || t > gamma {
 		return math.NaN()
 	}
-	least, most := max(0, t-(gamma-good)), min(t, good)
-	if g <= least {
-		return 1
-	}
-	// Each term follows from its neighbour, outwards from the largest, and the
-	// sum of all is the scale. Logarithms of factorials would cancel most of
-	// their digits once gamma is in the billions.
+	return hypergeometricMean(gamma, good, t, func(i int) float64 {
+		if i >= g {
+			return 1
+		}
+		return 0
+	})
+}
+
+// hypergeometricMean is the mean of f(i), where i counts the good among t
+// things drawn from gamma without replacement.
+//
+// Each probability follows from its neighbour, outwards from the largest, and
+// their sum sets the scale. Logarithms of factorials would cancel most of their
+// digits once gamma is in the billions.
+func hypergeometricMean(gamma, good, t int, f func(i int) float64) float64 {
+	const negligible = 1e-305
 	ratio := func(i int) float64 { // P(i+1) / P(i)
 		return float64(good-i) * float64(t-i) / (float64(i+1) * float64(gamma-good-t+i+1))
 	}
+	least, most := max(0, t-(gamma-good)), min(t, good)
 	mode := min(max(int((float64(t)+1)*(float64(good)+1)/(float64(gamma)+2)), least), most)
-	var all, tail float64
-	add := func(i int, term float64) {
-		all += term
-		if i >= g {
-			tail += term
-		}
+	all, sum := 1.0, f(mode)
+	for i, p := mode, 1.0; i < most && p > negligible; i++ {
+		p *= ratio(i)
+		all, sum = all+p, sum+p*f(i+1)
 	}
-	const negligible = 1e-305
-	add(mode, 1)
-	for i, term := mode, 1.0; i < most && term > negligible; i++ {
-		term *= ratio(i)
-		add(i+1, term)
+	for i, p := mode, 1.0; i > least && p > negligible; i-- {
+		p /= ratio(i - 1)
+		all, sum = all+p, sum+p*f(i-1)
 	}
-	for i, term := mode, 1.0; i > least && term > negligible; i-- {
-		term /= ratio(i - 1)
-		add(i-1, term)
-	}
-	return tail / all
+	return sum / all
 }
 
 // BinomialP is the p-value for challenges drawn with replacement: the chance of
