@@ -17,10 +17,10 @@ import (
 func (s *Store) List(ctx context.Context, prefix, after string, fn func(backend.Object) error) error {
 	var fnErr error
 	err := s.with(ctx, "list objects", nil, func(root *os.Root) error {
-		start, _ := path.Split(prefix)
-		if start != "" && !objname.Valid(strings.TrimSuffix(start, "/")) {
+		if !objname.ValidPrefix(prefix) {
 			return nil
 		}
+		start, _ := path.Split(prefix)
 		w := walker{root, prefix, after, func(o backend.Object) error {
 			fnErr = fn(o)
 			return fnErr

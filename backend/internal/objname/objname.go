@@ -31,3 +31,6 @@ func Check(names ...string) error {
 	}
 	return nil
 }
+
+// ValidPrefix reports whether some Valid name starts with prefix.
+func ValidPrefix(prefix string) bool { return Valid(prefix) || Valid(prefix+"x") }

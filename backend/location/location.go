@@ -1,0 +1,151 @@
+// Package location reads the address of a store, as a user types it, and opens
+// the right adapter. It knows nothing of volumes, and holds no secret.
+package location
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/dir"
+	"github.com/porfs/porfs/backend/s3"
+)
+
+const (
+	maxAddress = 4096
+	forms      = "a store is s3://bucket/prefix or a directory"
+)
+
+// A Location is the address of a store. Locations can be compared with ==.
+type Location struct {
+	dir string // absolute; empty for S3
+	s3  s3.Config
+}
+
+var scheme = regexp.MustCompile(`^(?:([A-Za-z][A-Za-z0-9+.-]{0,15})://|[sS]3:)`)
+
+// Parse reads a directory, or s3://bucket/prefix with the optional parameters
+// endpoint, profile and region. An endpoint that s does not name is taken from
+// defaultEndpoint or else, like the profile and the region, from the AWS
+// environment variables, so that the result stands without them.
+//
+// Errors do not repeat s, which may hold a secret by mistake.
+func Parse(s, defaultEndpoint string) (Location, error) {
+	switch {
+	case strings.TrimSpace(s) == "":
+		return Location{}, errors.New("the store's address is empty; " + forms)
+	case len(s) > maxAddress:
+		return Location{}, fmt.Errorf("the store's address is longer than %d bytes", maxAddress)
+	case !utf8.ValidString(s), strings.ContainsFunc(s, unicode.IsControl):
+		return Location{}, errors.New("the store's address holds a control character, or is not UTF-8")
+	}
+	trimmed := strings.TrimSpace(s)
+	switch m := scheme.FindStringSubmatch(trimmed); {
+	case m == nil:
+		return parseDir(s)
+	case m[1] == "":
+		return Location{}, errors.New("the store's address needs two slashes after s3:; " + forms)
+	case strings.EqualFold(m[1], "s3"):
+		c, err := parseS3(trimmed[len(m[0]):], defaultEndpoint)
+		return Location{s3: c}, err
+	case strings.HasPrefix(strings.ToLower(m[1]), "http"):
+		return Location{}, errors.New("a server's URL is not a store's address; write s3://bucket/prefix?endpoint=URL")
+	default:
+		return Location{}, fmt.Errorf("the store's address has the unknown scheme %q; %s", m[1], forms)
+	}
+}
+
+func parseDir(s string) (Location, error) {
+	// A shell leaves the tilde in --flag=~/path.
+	if rest, ok := strings.CutPrefix(s, "~/"); ok {
+		home, err := os.UserHomeDir()
+		if err != nil {
+			return Location{}, fmt.Errorf("find the store's directory: %w", err)
+		}
+		s = filepath.Join(home, rest)
+	}
+	abs, err := filepath.Abs(s)
+	if err != nil {
+		return Location{}, fmt.Errorf("find the store's directory: %w", err)
+	}
+	return Location{dir: abs}, nil
+}
+
+// String returns the canonical address, which Parse reads back.
+func (l Location) String() string { return l.Name() + query(l.s3) }
+
+// Name returns the address without its parameters, for messages.
+func (l Location) Name() string {
+	if l.s3.Bucket == "" {
+		return l.dir
+	}
+	return "s3://" + path.Join(l.s3.Bucket, l.s3.Prefix)
+}
+
+// Dir returns the store's directory, if it is one.
+func (l Location) Dir() (string, bool) { return l.dir, l.dir != "" }
+
+// Sub returns the place below l that has the given relative name.
+func (l Location) Sub(name string) Location {
+	below := path.Clean("/" + name)[1:]
+	if l.dir != "" {
+		l.dir = filepath.Join(l.dir, below)
+	} else {
+		l.s3.Prefix = path.Join(l.s3.Prefix, below)
+	}
+	return l
+}
+
+// Open returns the store's adapter, with no retries. It makes no request.
+func (l Location) Open(ctx context.Context) (backend.Store, error) {
+	if l.s3.Bucket == "" {
+		return dir.New(l.dir), nil
+	}
+	s, err := s3.New(ctx, l.s3)
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// Prepare makes a missing directory, for a new volume. It does nothing for S3:
+// buckets are made by their owners, and the first request reports a missing one.
+func (l Location) Prepare(ctx context.Context) error {
+	if err := ctx.Err(); err != nil || l.dir == "" {
+		return err
+	}
+	if err := makeDir(l.dir); err != nil {
+		return fmt.Errorf("create the store %s: %w", l.dir, err)
+	}
+	return nil
+}
+
+// makeDir is os.MkdirAll, made durable.
+func makeDir(name string) error {
+	if info, err := os.Stat(name); err == nil && !info.IsDir() {
+		return errors.New("a file is in the way")
+	} else if !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err := makeDir(filepath.Dir(name)); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(name, 0o700); err != nil {
+		return err
+	}
+	// Not every parent can be read or synced, and the store is usable anyway.
+	if parent, err := os.Open(filepath.Dir(name)); err == nil {
+		defer parent.Close()
+		_ = parent.Sync()
+	}
+	return nil
+}

@@ -1,0 +1,97 @@
+package s3
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"net/http"
+	"regexp"
+	"strconv"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	sdk "github.com/aws/aws-sdk-go-v2/service/s3"
+
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/internal/objname"
+)
+
+// Read implements backend.Store, with one ranged GET.
+func (s *Store) Read(ctx context.Context, name string, off int64, buf []byte) (int, error) {
+	if err := objname.Check(name); err != nil {
+		return 0, err
+	}
+	if len(buf) == 0 { // no range is empty
+		_, err := s.Read(ctx, name, off, make([]byte, 1))
+		return 0, err
+	}
+	n, err := s.read(ctx, name, off, buf)
+	return n, s.explain(ctx, "read "+name, err)
+}
+
+func (s *Store) read(ctx context.Context, name string, off int64, buf []byte) (int, error) {
+	if off < 0 || off > math.MaxInt64-int64(len(buf)) {
+		return 0, fmt.Errorf("offset %d is out of range", off)
+	}
+	out, err := s.client.GetObject(context.WithValue(ctx, objectSizeKey{}, len(buf)), &sdk.GetObjectInput{
+		Bucket: &s.bucket,
+		Key:    s.key(name),
+		Range:  aws.String(fmt.Sprintf("bytes=%d-%d", off, off+int64(len(buf))-1)),
+	})
+	if err != nil {
+		switch r := refusalOf(err); {
+		case r.status == http.StatusRequestedRangeNotSatisfiable:
+			return 0, nil
+		// A bare 404 may come from a proxy that has lost its server.
+		case r.status == http.StatusNotFound && r.code == "NoSuchKey":
+			return 0, backend.ErrNotFound
+		}
+		return 0, err
+	}
+	defer out.Body.Close()
+	n, err := promised(out, off, int64(len(buf)))
+	if err != nil {
+		return 0, err
+	}
+	if _, err := io.ReadFull(out.Body, buf[:n]); err != nil {
+		return 0, err
+	}
+	return int(n), nil
+}
+
+var contentRange = regexp.MustCompile(`^bytes (\d{1,18})-(\d{1,18})/(\d{1,18}|\*)$`)
+
+// promised returns how many bytes of an answer's body are the object's from off
+// on. That is want, unless the headers say that the object ends first.
+func promised(out *sdk.GetObjectOutput, off, want int64) (int64, error) {
+	length := int64(-1)
+	if out.ContentLength != nil {
+		length = *out.ContentLength
+	}
+	if out.ContentRange == nil {
+		// This is the whole object, which is fair for a range from its start.
+		switch {
+		case out.ETag == nil:
+			return 0, errNotS3
+		case off > 0 && length != 0:
+			return 0, errors.New("the server answered a range with the whole object")
+		case length < 0:
+			return want, nil
+		}
+		return min(want, length), nil
+	}
+	if m := contentRange.FindStringSubmatch(*out.ContentRange); m != nil {
+		first, _ := strconv.ParseInt(m[1], 10, 64)
+		last, _ := strconv.ParseInt(m[2], 10, 64)
+		n := want
+		if size, err := strconv.ParseInt(m[3], 10, 64); err == nil {
+			n = min(want, size-off)
+		}
+		if n > 0 && first == off && last == off+n-1 && (length < 0 || length == n) {
+			return n, nil
+		}
+	}
+	return 0, fmt.Errorf("asked for %d bytes from %d, the server answered with range %q and length %d",
+		want, off, clean(*out.ContentRange), length)
+}

@@ -1,0 +1,125 @@
+// Package s3 keeps a store's objects in a bucket of an S3-compatible service. It
+// knows nothing of what they contain, and leaves retries to backend.Retry.
+package s3
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path"
+	"strings"
+	"sync/atomic"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
+	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
+	"github.com/aws/aws-sdk-go-v2/config"
+	sdk "github.com/aws/aws-sdk-go-v2/service/s3"
+	"github.com/aws/smithy-go/logging"
+	"github.com/aws/smithy-go/middleware"
+
+	"github.com/porfs/porfs/backend"
+)
+
+// Config says where a store is. What it leaves empty, and the credentials, come
+// from the AWS environment variables and configuration files.
+type Config struct {
+	Bucket   string
+	Prefix   string // a folder in the bucket, without a slash at either end
+	Endpoint string // a URL
+	Profile  string
+	Region   string // us-east-1 if nothing names one
+}
+
+// A Store is a backend.Store in a bucket.
+type Store struct {
+	client    *sdk.Client
+	transport *transport
+	bucket    string
+	prefix    string // empty, or ending in a slash
+	name      string // for messages
+	endpoint  string // for messages
+
+	// What the server has turned out to need.
+	needsMD5      atomic.Bool
+	noConditions  atomic.Bool
+	noBatchDelete atomic.Bool
+}
+
+var _ backend.Store = (*Store)(nil)
+
+// New returns the store that c describes. It makes no request.
+func New(ctx context.Context, c Config) (*Store, error) {
+	s := &Store{bucket: c.Bucket, name: "s3://" + path.Join(c.Bucket, c.Prefix), endpoint: "Amazon S3"}
+	if c.Prefix != "" {
+		s.prefix = c.Prefix + "/"
+	}
+	// By the AWS conventions, keys in the environment outrank AWS_PROFILE. They
+	// would not if the SDK were handed the same profile by name.
+	if c.Profile == os.Getenv("AWS_PROFILE") {
+		c.Profile = ""
+	}
+	cfg, err := config.LoadDefaultConfig(ctx,
+		config.WithSharedConfigProfile(c.Profile),
+		config.WithRegion(c.Region),
+		config.WithDefaultRegion("us-east-1"),
+		config.WithDefaultsMode(aws.DefaultsModeLegacy), // "auto" would ask the instance metadata service
+		config.WithHTTPClient(awshttp.NewBuildableClient()),
+		config.WithLogger(logging.Nop{}),
+	)
+	if err != nil {
+		return nil, fmt.Errorf("open %s: read the AWS configuration: %s", s.name, clean(err.Error()))
+	}
+	// The SDK has added any CA bundle to this client.
+	base, ok := cfg.HTTPClient.(*awshttp.BuildableClient)
+	if !ok {
+		return nil, errors.New("the AWS SDK replaced its HTTP client")
+	}
+	s.transport = newTransport(base.GetTransport())
+	s.client = sdk.NewFromConfig(cfg, func(o *sdk.Options) {
+		if c.Endpoint != "" {
+			o.BaseEndpoint = &c.Endpoint
+		}
+		if o.BaseEndpoint != nil {
+			o.UsePathStyle = true
+			s.endpoint = hostOf(*o.BaseEndpoint)
+		}
+		o.HTTPClient = s.transport
+		o.Credentials = &credentials{source: cfg.Credentials}
+
+		// The SDK does not retry a broken body, and stops backing off in an outage.
+		o.Retryer, o.RetryMaxAttempts = aws.NopRetryer{}, 0
+		// Several servers refuse checksum trailers, or store them as data.
+		o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
+		o.ResponseChecksumValidation = aws.ResponseChecksumValidationWhenRequired
+		// "Expect: 100-continue" would cost every piece a round trip.
+		o.ContinueHeaderThresholdBytes = -1
+		o.APIOptions = append(o.APIOptions, leaveEncodingUnsigned)
+	})
+	return s, nil
+}
+
+// leaveEncodingUnsigned keeps Accept-Encoding out of the signature. Google's
+// front end rewrites that header, and then refuses the request.
+func leaveEncodingUnsigned(stack *middleware.Stack) error {
+	_, err := stack.Finalize.Remove("DisableAcceptEncodingGzip")
+	return err
+}
+
+// unsignedPayload spares hashing an upload, which over plain HTTP would cost
+// more than sending it. Objects carry their own authentication.
+func unsignedPayload(o *sdk.Options) {
+	o.APIOptions = append(o.APIOptions, v4.SwapComputePayloadSHA256ForUnsignedPayloadMiddleware)
+}
+
+func (s *Store) key(name string) *string { return aws.String(s.prefix + name) }
+
+// hostOf returns an endpoint's host, and never the credentials before it.
+func hostOf(endpoint string) string {
+	if _, rest, ok := strings.Cut(endpoint, "://"); ok {
+		endpoint = rest
+	}
+	host, _, _ := strings.Cut(endpoint[strings.LastIndex(endpoint, "@")+1:], "/")
+	return clean(host)
+}

@@ -1,0 +1,151 @@
+package s3
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// A request must move minProgress bytes in every stallTimeout, or finish.
+	stallTimeout = 10 * time.Second
+	minProgress  = 32 << 10
+
+	dialTimeout  = 5 * time.Second
+	maxIdleConns = 128
+
+	// maxUnsent limits what a socket takes from an upload before it can send
+	// it. By default that is megabytes, which on a slow link look like a stall.
+	maxUnsent = 128 << 10
+
+	// An upload waits one more stallTimeout for every bufferedStep bytes, up to
+	// maxBufferedSteps, for what has left the body but not reached the server.
+	bufferedStep     = 64 << 10
+	maxBufferedSteps = 4
+	maxSlack         = 3
+
+	maxHeaderSize = 64 << 10
+	maxErrorSize  = 64 << 10
+	maxAnswerSize = 8 << 20 // a page of a thousand of the longest keys, escaped
+)
+
+var (
+	errStalled  = errors.New("the request stalled")
+	errTooLarge = errors.New("the answer is too large")
+)
+
+// A transport is the SDK's HTTP client. It bounds the time that a request can
+// take and the size of its answer, and follows no redirect.
+type transport struct {
+	http  *http.Transport
+	stall time.Duration
+
+	// A tunnel or proxy can hide megabytes of an upload. So each large upload
+	// that stalls doubles the extra wait of the next, until one is quick again.
+	slack atomic.Int32
+}
+
+func newTransport(t *http.Transport) *transport {
+	t.DialContext = (&net.Dialer{Timeout: dialTimeout, Control: limitUnsent}).DialContext
+	t.MaxIdleConns, t.MaxIdleConnsPerHost, t.MaxConnsPerHost = maxIdleConns, maxIdleConns, 0
+	t.MaxResponseHeaderBytes = maxHeaderSize
+	t.ReadBufferSize = 16 << 10 // a record and its headers in one system call
+	t.DisableCompression = true
+	// HTTP/2 would put all transfers on one connection, to stall together.
+	t.Protocols = new(http.Protocols)
+	t.Protocols.SetHTTP1(true)
+	if t.TLSClientConfig != nil {
+		t.TLSClientConfig.NextProtos = nil
+	}
+	return &transport{http: t, stall: stallTimeout}
+}
+
+func limitUnsent(_, _ string, c syscall.RawConn) error {
+	return c.Control(func(fd uintptr) {
+		// Without it, uploads fall back on their slack.
+		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, maxUnsent)
+	})
+}
+
+// objectSizeKey marks a context whose request asks for so many bytes of an
+// object, on top of maxAnswerSize.
+type objectSizeKey struct{}
+
+func (t *transport) Do(req *http.Request) (*http.Response, error) {
+	slack, start := t.slack.Load(), time.Now()
+	extra := t.stall * time.Duration(min(req.ContentLength/bufferedStep, maxBufferedSteps))
+	ctx, cancel := context.WithCancelCause(req.Context())
+	dog := newWatchdog(t.stall+extra<<slack, cancel)
+
+	req = req.WithContext(ctx)
+	req.Header.Set("Accept-Encoding", "identity")
+	if req.Body != nil && req.Body != http.NoBody {
+		req.Body = &sentBody{req.Body, dog}
+	}
+	resp, err := t.http.RoundTrip(req)
+	if err != nil {
+		if errors.Is(context.Cause(ctx), errStalled) {
+			err = errStalled
+			if extra > 0 {
+				t.slack.Store(min(slack+1, maxSlack))
+			}
+		}
+		dog.stop()
+		return nil, err
+	}
+	if extra > 0 && time.Since(start) < t.stall {
+		t.slack.Store(0)
+	}
+
+	limit := int64(maxErrorSize)
+	if resp.StatusCode < http.StatusMultipleChoices {
+		size, _ := ctx.Value(objectSizeKey{}).(int)
+		limit = maxAnswerSize + int64(size)
+	}
+	dog.restart(t.stall)
+	resp.Body = &receivedBody{resp.Body, dog, limit, resp.ContentLength < 0}
+	return resp, nil
+}
+
+type sentBody struct {
+	io.ReadCloser
+	dog *watchdog
+}
+
+func (b *sentBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	b.dog.moved(n)
+	return n, err
+}
+
+type receivedBody struct {
+	body    io.ReadCloser
+	dog     *watchdog
+	left    int64
+	chunked bool
+}
+
+func (b *receivedBody) Read(p []byte) (int, error) {
+	if b.left <= 0 {
+		return 0, errTooLarge
+	}
+	if b.chunked { // its Read waits for p to fill, which would hide progress
+		p = p[:min(len(p), minProgress)]
+	}
+	n, err := b.body.Read(p[:min(int64(len(p)), b.left)])
+	b.left -= int64(n)
+	b.dog.moved(n)
+	return n, err
+}
+
+func (b *receivedBody) Close() error {
+	defer b.dog.stop()
+	return b.body.Close()
+}

@@ -1,0 +1,118 @@
+package s3
+
+import (
+	"bytes"
+	"context"
+	"crypto/md5"
+	"encoding/base64"
+	"errors"
+	"io"
+	"net/http"
+	"strings"
+	"sync"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	sdk "github.com/aws/aws-sdk-go-v2/service/s3"
+
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/internal/objname"
+)
+
+// Put implements backend.Store, with one PUT.
+func (s *Store) Put(ctx context.Context, name string, data []byte) error {
+	if err := objname.Check(name); err != nil {
+		return err
+	}
+	return s.explain(ctx, "write "+name, s.put(ctx, name, data, nil))
+}
+
+// Create implements backend.Store, with a GET and a conditional PUT.
+func (s *Store) Create(ctx context.Context, name string, data []byte) error {
+	if err := objname.Check(name); err != nil {
+		return err
+	}
+	return s.explain(ctx, "write "+name, s.create(ctx, name, data))
+}
+
+func (s *Store) create(ctx context.Context, name string, data []byte) error {
+	// Some servers accept the condition and ignore it. Always looking first
+	// covers them without a probe, whose result could go stale.
+	if err := s.holds(ctx, name, data); !errors.Is(err, backend.ErrNotFound) {
+		return err
+	}
+	if s.noConditions.Load() {
+		return s.put(ctx, name, data, nil)
+	}
+	err := s.put(ctx, name, data, aws.String("*"))
+	switch r := refusalOf(err); {
+	case r.status == http.StatusPreconditionFailed, r.status == http.StatusConflict:
+		// The winner may be an earlier attempt of this very write, or not be
+		// visible yet; then the refusal stands, as no answer.
+		if held := s.holds(ctx, name, data); !errors.Is(held, backend.ErrNotFound) {
+			return held
+		}
+	case r.status == http.StatusNotImplemented, r.code == "NotImplemented",
+		r.status == http.StatusBadRequest && r.mentions("If-None-Match"):
+		if err = s.put(ctx, name, data, nil); err == nil {
+			s.noConditions.Store(true)
+		}
+	}
+	return err
+}
+
+// holds returns nil if the object is data, and backend.ErrExists if it differs.
+func (s *Store) holds(ctx context.Context, name string, data []byte) error {
+	held := make([]byte, len(data)+1)
+	n, err := s.read(ctx, name, 0, held)
+	if err == nil && !bytes.Equal(held[:n], data) {
+		return backend.ErrExists
+	}
+	return err
+}
+
+func (s *Store) put(ctx context.Context, name string, data []byte, ifNoneMatch *string) error {
+	for withMD5 := s.needsMD5.Load(); ; withMD5 = true {
+		body := &lentBody{r: bytes.NewReader(data)}
+		in := &sdk.PutObjectInput{Bucket: &s.bucket, Key: s.key(name), Body: body, IfNoneMatch: ifNoneMatch}
+		if withMD5 {
+			sum := md5.Sum(data)
+			in.ContentMD5 = aws.String(base64.StdEncoding.EncodeToString(sum[:]))
+		}
+		out, err := s.client.PutObject(ctx, in, unsignedPayload)
+		body.takeBack()
+		if err == nil && out.ETag == nil {
+			return errNotS3 // a portal's "200 OK" must not pass for a stored piece
+		}
+		// Buckets with Object Lock demand a checksum.
+		r := refusalOf(err)
+		if withMD5 || r.status != http.StatusBadRequest || !r.mentions("Content-MD5") && !strings.Contains(r.code, "MD5") {
+			return err
+		}
+		s.needsMD5.Store(true)
+	}
+}
+
+// A lentBody reads from the caller's buffer until takeBack. After an early
+// answer or a cancellation, net/http may read a body that its caller has left.
+type lentBody struct {
+	mu sync.Mutex
+	r  *bytes.Reader // nil once taken back
+}
+
+func (b *lentBody) Read(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.r == nil {
+		return 0, io.EOF
+	}
+	return b.r.Read(p)
+}
+
+// Seek lets the SDK find the length. It does so before it sends.
+func (b *lentBody) Seek(offset int64, whence int) (int64, error) { return b.r.Seek(offset, whence) }
+
+func (b *lentBody) takeBack() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.r = nil
+}
