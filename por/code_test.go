@@ -5,9 +5,11 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
-	"fmt"
 	"math/rand/v2"
+	"slices"
 	"testing"
+
+	"github.com/klauspost/reedsolomon"
 )
 
 // seeded returns a source whose bytes are the same in every Go release.
@@ -133,9 +135,12 @@ func TestCodeLimits(t *testing.T) {
 	}
 }
 
+// BenchmarkCode codes a full segment. Each "Library" row is the same work left
+// wholly to the library, to compare within one run.
 func BenchmarkCode(b *testing.B) {
-	const k, n, size = 16384, 20480, 4096
+	const k, n, size, piece = 16384, 20480, 4096, 2048
 	code, _, blocks := codeword(b, k, n, size)
+	library := must(reedsolomon.New(k, n-k, reedsolomon.WithLeopardGF16(true)))
 	run := func(name string, f func() error) {
 		b.Run(name, func(b *testing.B) {
 			b.SetBytes(k * size)
@@ -147,11 +152,29 @@ func BenchmarkCode(b *testing.B) {
 			}
 		})
 	}
-	run("Encode", func() error { return code.Encode(blocks) })
-	for _, lost := range []int{1, n - k} {
-		erased := erase(rand.New(seeded(5)), blocks, lost)
-		erased[0] = erased[0] || lost == 1
-		run(fmt.Sprint("DecodeData/lost=", lost), func() error { return code.DecodeData(blocks, erased) })
-		run(fmt.Sprint("Decode/lost=", lost), func() error { return code.Decode(blocks, erased) })
+	run("Encode/Code", func() error { return code.Encode(blocks) })
+	run("Encode/Library", func() error { return library.Encode(blocks) })
+	for _, c := range []struct {
+		name string
+		lost func(i int) bool
+	}{
+		{"OneBlock", func(i int) bool { return i == 5000 }},
+		{"Pieces0And1", func(i int) bool { return i/piece < 2 }},
+		{"Pieces2And7", func(i int) bool { return i/piece == 2 || i/piece == 7 }},
+		{"EveryFifthBlock", func(i int) bool { return i%5 == 0 }},
+	} {
+		erased, shards := make([]bool, n), slices.Clone(blocks)
+		for i := range erased {
+			erased[i] = c.lost(i)
+		}
+		run(c.name+"/Code", func() error { return code.DecodeData(blocks, erased) })
+		run(c.name+"/Library", func() error {
+			for i := range shards {
+				if erased[i] {
+					shards[i] = shards[i][:0]
+				}
+			}
+			return library.ReconstructData(shards)
+		})
 	}
 }
