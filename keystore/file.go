@@ -84,7 +84,10 @@ func createFile(path string, data []byte) error {
 	if err := writeAndClose(f, data); err != nil {
 		return err
 	}
-	return syncFolder(filepath.Dir(path))
+	if err := syncFolder(filepath.Dir(path)); err != nil {
+		return errors.Join(err, os.Remove(path)) // or no later attempt could succeed
+	}
+	return nil
 }
 
 // writeAndClose syncs data to f, or else removes f.

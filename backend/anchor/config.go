@@ -225,6 +225,7 @@ func (a *Anchor) Create(ctx context.Context, first Head) error {
 		return nil
 	})
 	if err != nil {
+		ctx := context.WithoutCancel(ctx) // an interrupted call must tidy up too
 		for slot, names := range written {
 			_ = a.pool.At(slot).Delete(ctx, names...) // the first error is the one to tell
 		}
@@ -265,7 +266,7 @@ func (a *Anchor) checkStore(ctx context.Context, slot int, store backend.Store) 
 		return fmt.Errorf("%w: it is store %d of this one, in the place of store %d", ErrOtherVolume, itsSlot, slot)
 	case err == nil:
 		a.adopt(c)
-	case len(sealed.Volumes()) == 1 && sealed.Volumes()[0] != a.Config().Volume:
+	case !slices.Contains(sealed.Volumes(), a.Config().Volume):
 		return fmt.Errorf("%w (%s) than the one this machine knows there (%s)",
 			ErrOtherVolume, sealed.Volumes()[0], a.Config().Volume)
 	}

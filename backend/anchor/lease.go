@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -17,8 +18,8 @@ import (
 
 // A lease needs no conditional write, only listings that show what was written
 // before them. Each claimant writes an object of its own for the next epoch,
-// then lists: whoever sees a rival of that epoch or a later one backs off. Of
-// two claimants at least one sees the other.
+// then lists: whoever sees a rival later than the claims it saw at first backs
+// off. Of two claimants at least one sees the other.
 //
 // The time limit only decides when another machine may step in. Safety rests
 // on epochs: a writer acknowledges a head only if its lease was still the
@@ -72,24 +73,28 @@ func leaseName(epoch, nonce uint64) string {
 }
 
 // claims returns the authentic claims from an epoch on, the latest first,
-// leaving out the one named own.
+// leaving out the one named own. Where stores hold different versions of a
+// claim, it returns the last one written.
 func (a *Anchor) claims(ctx context.Context, since uint64, own string) ([]claim, error) {
 	var mu sync.Mutex
-	var found []claim
+	newest := map[string]claim{}
 	_, err := a.pool.Most(ctx, a.spare, func(ctx context.Context, _ int, m *backend.Member) error {
 		claims, err := a.claimsIn(ctx, m, since, own)
 		mu.Lock()
 		defer mu.Unlock()
-		found = append(found, claims...)
+		for _, c := range claims {
+			if old, ok := newest[c.name]; !ok || c.Released || !old.Released && c.Expires.After(old.Expires) {
+				newest[c.name] = c
+			}
+		}
 		return err
 	})
 	if err != nil {
 		return nil, fmt.Errorf("reading the lease: %w", err)
 	}
-	slices.SortFunc(found, func(x, y claim) int {
+	return slices.SortedFunc(maps.Values(newest), func(x, y claim) int {
 		return cmp.Or(cmp.Compare(y.epoch, x.epoch), y.Expires.Compare(x.Expires))
-	})
-	return found, nil
+	}), nil
 }
 
 func (a *Anchor) claimsIn(ctx context.Context, store backend.Store, since uint64, own string) (found []claim, err error) {
@@ -136,20 +141,29 @@ func (a *Anchor) Acquire(ctx context.Context, me Holder, after uint64, takeover 
 		if err != nil {
 			return nil, err
 		}
-		l := &Lease{anchor: a, now: now, Contested: len(earlier) == 0 || !earlier[0].Released}
+		l := &Lease{anchor: a, now: now, Contested: len(earlier) == 0}
+		var last uint64
 		if len(earlier) > 0 {
-			last := earlier[0]
-			if left := last.Expires.Sub(now()); !last.Released && left > 0 && last.Holder.ID != me.ID && !takeover {
-				return nil, fmt.Errorf("%w by %q, whose lease has %v to run: unmount it there, "+
-					"or if that machine is gone, wait or use --takeover", ErrLeaseHeld, last.Holder.Name, left.Round(time.Second))
-			}
-			after = max(after, last.epoch)
+			last = earlier[0].epoch
 		}
+		// A claimant that died while backing off leaves a second claim of the
+		// epoch, and nothing shows which of the two is the holder's.
+		for _, c := range earlier {
+			if c.epoch < last || c.Released {
+				continue
+			}
+			l.Contested = true
+			if left := c.Expires.Sub(now()); left > 0 && c.Holder.ID != me.ID && !takeover {
+				return nil, fmt.Errorf("%w by %q, whose lease has %v to run: unmount it there, "+
+					"or if that machine is gone, wait or use --takeover", ErrLeaseHeld, c.Holder.Name, left.Round(time.Second))
+			}
+		}
+		after = max(after, last)
 		l.claim = claim{Holder: me, epoch: after + 1, name: leaseName(after+1, rand.Uint64())}
 		if err := l.put(ctx, false); err != nil {
 			return nil, err
 		}
-		rivals, err := a.claims(ctx, l.claim.epoch, l.claim.name)
+		rivals, err := a.claims(ctx, last+1, l.claim.name)
 		if err == nil && len(rivals) == 0 {
 			a.deleteClaims(ctx, earlier...)
 			return l, nil
@@ -173,9 +187,7 @@ func (a *Anchor) Acquire(ctx context.Context, me Holder, after uint64, takeover 
 func (a *Anchor) deleteClaims(ctx context.Context, claims ...claim) {
 	var names []string
 	for _, c := range claims {
-		if !slices.Contains(names, c.name) {
-			names = append(names, c.name)
-		}
+		names = append(names, c.name)
 	}
 	_, _ = a.pool.Most(ctx, a.spare, func(ctx context.Context, _ int, m *backend.Member) error {
 		return m.Delete(ctx, names...)
@@ -199,13 +211,21 @@ func (l *Lease) put(ctx context.Context, released bool) error {
 // Epoch returns the first half of the numbers of the heads written under the lease.
 func (l *Lease) Epoch() uint64 { return l.claim.epoch }
 
-// Check fails with ErrReplaced if a later lease exists.
+// Check fails with ErrReplaced if another lease has taken this one's place.
 func (l *Lease) Check(ctx context.Context) error {
-	later, err := l.anchor.claims(ctx, l.claim.epoch+1, "")
-	if len(later) > 0 {
-		return fmt.Errorf("%w: %q", ErrReplaced, later[0].Holder.Name)
+	rivals, err := l.anchor.claims(ctx, l.claim.epoch, l.claim.name)
+	if err != nil || len(rivals) == 0 {
+		return err
 	}
-	return err
+	// A rival of the same epoch has seen this claim and backs off, unless the
+	// stores have lost the claim.
+	if rivals[0].epoch == l.claim.epoch {
+		all, err := l.anchor.claims(ctx, l.claim.epoch, "")
+		if err != nil || slices.ContainsFunc(all, func(c claim) bool { return c.name == l.claim.name }) {
+			return err
+		}
+	}
+	return fmt.Errorf("%w: %q", ErrReplaced, rivals[0].Holder.Name)
 }
 
 // Renew extends the lease by LeaseTime from now.

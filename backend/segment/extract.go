@@ -140,8 +140,12 @@ func (e *extractor) run(ctx context.Context, s Info, x *extraction) {
 	defer close(x.done)
 	defer x.cancel()
 
+	v, err := e.client.Verifier(s)
+	if err != nil {
+		v = e.client.gcmVerifier(s) // pads that cannot be read must cost no data
+	}
 	var p *patch
-	scan, err := e.client.scan(ctx, s, s.K())
+	scan, err := v.scan(ctx, s.K())
 	if err == nil {
 		defer scan.Close()
 		err = scan.decode((*por.Code).DecodeData)

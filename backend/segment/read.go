@@ -44,6 +44,10 @@ func (c *Client) Read(ctx context.Context, s Info, first, count int, cache Cache
 		sp.err = errAuditOnly
 		return sp
 	}
+	if first < 0 || first+count > s.K() {
+		sp.err = fmt.Errorf("segment %v has %d blocks, and none from %d to %d", s.ID, s.K(), first, first+count-1)
+		return sp
+	}
 	if cache != nil && cache.Load(s.ID, first, sp.buf) {
 		var nonce nonce
 		for i := range count {
@@ -129,15 +133,23 @@ func (sp *Span) Err() error {
 	return sp.err
 }
 
-// CopyTo fills p with the content at byte off of the segment. It fails if any
-// of that lies in a block that could not be had.
-func (sp *Span) CopyTo(p []byte, off int) error {
-	for len(p) > 0 {
-		i := off/BlockSize - sp.first
-		if !sp.states[i].Usable() {
-			return fmt.Errorf("block %d: %w", off/BlockSize, sp.err)
+// Check fails if any of some content lies in a block that could not be had.
+func (sp *Span) Check(r Range) error {
+	for block := r.Off / BlockSize; block*BlockSize < r.Off+r.Len; block++ {
+		if !sp.states[block-sp.first].Usable() {
+			return fmt.Errorf("block %d: %w", block, sp.err)
 		}
-		n := copy(p, sp.buf.block(i)[off%BlockSize:])
+	}
+	return nil
+}
+
+// CopyTo fills p with the content at byte off of the segment, if it passes Check.
+func (sp *Span) CopyTo(p []byte, off int) error {
+	if err := sp.Check(Range{off, len(p)}); err != nil {
+		return err
+	}
+	for len(p) > 0 {
+		n := copy(p, sp.buf.block(off/BlockSize - sp.first)[off%BlockSize:])
 		p, off = p[n:], off+n
 	}
 	return nil

@@ -38,15 +38,16 @@ type Scan struct {
 
 // Scan reads every piece of a segment. It never uses a cache.
 func (c *Client) Scan(ctx context.Context, s Info) (*Scan, error) {
-	return c.scan(ctx, s, s.N())
-}
-
-// scan gives up on the pieces still under way once enough records are usable.
-func (c *Client) scan(ctx context.Context, s Info, enough int) (*Scan, error) {
 	v, err := c.Verifier(s)
 	if err != nil {
 		return nil, err
 	}
+	return v.scan(ctx, s.N())
+}
+
+// scan gives up on the pieces still under way once enough records are usable.
+func (v *Verifier) scan(ctx context.Context, enough int) (*Scan, error) {
+	c, s := v.client, v.info
 	buf, err := c.borrow(ctx, c.scans)
 	if err != nil {
 		return nil, err

@@ -107,8 +107,8 @@ func (b *Builder) Upload(ctx context.Context) error {
 	skipped, err := c.pool.Most(ctx, c.layout.SpareStores(c.pool.Len()),
 		func(ctx context.Context, slot int, _ *backend.Member) error {
 			var due []int
-			for piece, stored := range b.stored {
-				if b.info.Slot(piece, c.pool.Len()) == slot && !stored {
+			for piece := range b.stored { // each store's call touches only its own marks
+				if b.info.Slot(piece, c.pool.Len()) == slot && !b.stored[piece] {
 					due = append(due, piece)
 				}
 			}
