@@ -4,34 +4,32 @@ import (
 	"errors"
 	"fmt"
 	"math/bits"
-	"sync"
 
 	"github.com/klauspost/reedsolomon"
+
+	"github.com/porfs/porfs/por/internal/gf16"
 )
 
 // ErrTooFewBlocks means that too few sound blocks remain to determine the message.
 var ErrTooFewBlocks = errors.New("too few sound blocks")
 
 const (
-	codeFieldOrder = 1 << 16
 	// columnSize is the unit that Leopard codes independently of its neighbours.
 	columnSize = 64
-)
-
-// Blocks are coded in stripes of as many columns as fit in this much work space.
-// In one piece, decoding 20,480 blocks of 4 KiB would take 128 MiB and gain
-// little; stripes narrower than these are markedly slower.
-const (
-	encodeSpace = 32 << 20
-	decodeSpace = 16 << 20
+	// Blocks are coded in stripes, as wide as these limits on a row and on the
+	// rows of one transform allow. Narrower rows are markedly slower, and wider
+	// ones the library would cut itself, which workSpace does not expect.
+	maxStripeWidth = 4 << 10
+	stripeSpace    = 16 << 20
 )
 
 // Code is a systematic Reed-Solomon code of k data blocks in n, with distance
 // n − k + 1: Leopard over GF(2^16) at every size. Blocks are equally long, a
 // multiple of 64 bytes. It repairs erasures only, and trusts every other block.
 //
-// A Code is safe for concurrent use. The first one that codes anything builds
-// up to 74 MiB of tables, which the process then shares and keeps.
+// A Code is safe for concurrent use. A call borrows up to 50 MiB: for 16,384
+// blocks of 4 KiB in 20,480, 17 MiB to encode and 33 MiB to decode. The first
+// builds up to 76 MiB of tables, which the process then shares and keeps.
 type Code struct {
 	k, n int
 }
@@ -41,20 +39,19 @@ func NewCode(k, n int) (*Code, error) {
 	if k < 1 || n <= k {
 		return nil, fmt.Errorf("make a code of %d data blocks in %d: it needs at least one data block and one parity block", k, n)
 	}
-	if n <= codeFieldOrder {
-		if m := ceilPow2(n - k); (k+m-1)/m*m+m <= codeFieldOrder {
+	if n <= gf16.Order {
+		if m := ceilPow2(n - k); (k+m-1)/m*m+m <= gf16.Order {
 			return &Code{k: k, n: n}, nil
 		}
 	}
-	return nil, fmt.Errorf("make a code of %d data blocks in %d: with parity rounded up to a power of two and data to a multiple of that, the total may not pass %d; use fewer blocks", k, n, codeFieldOrder)
+	return nil, fmt.Errorf("make a code of %d data blocks in %d: with parity rounded up to a power of two and data to a multiple of that, the total may not pass %d; use fewer blocks", k, n, gf16.Order)
 }
 
 // Encode takes n blocks and fills the last n − k with the parity of the rest.
 func (c *Code) Encode(blocks [][]byte) error {
 	err := c.check(blocks)
 	if err == nil {
-		width := stripeWidth(encodeSpace, 2*ceilPow2(c.n-c.k))
-		err = c.inStripes(blocks, nil, width, reedsolomon.Encoder.Encode)
+		err = c.inStripes(blocks, c.encode)
 	}
 	if err != nil {
 		return fmt.Errorf("encode %d blocks in %d: %w", c.k, c.n, err)
@@ -72,18 +69,16 @@ func (c *Code) Decode(blocks [][]byte, erased []bool) error {
 	if count(erased[c.k:]) == 0 {
 		return nil
 	}
-	// Encoding is several times faster than decoding, but writes every parity
-	// block: those that remain must not change, so theirs goes to scratch space.
-	width := stripeWidth(decodeSpace, 2*ceilPow2(c.n-c.k))
-	scratch := workSpace{}.Get(c.n-c.k, min(width, len(blocks[0])))
-	defer workSpace{}.Put(scratch)
-	return c.inStripes(blocks, nil, width, func(rs reedsolomon.Encoder, stripe [][]byte) error {
-		for i := c.k; i < c.n; i++ {
-			if !erased[i] {
-				stripe[i] = scratch[i-c.k][:len(stripe[i])]
+	return c.inStripes(blocks, func(stripe [][]byte) error {
+		// Encoding writes every parity block, and those that remain must not change.
+		scratch, release := borrowRows(c.n-c.k, len(stripe[0]))
+		defer release()
+		for i, row := range scratch {
+			if !erased[c.k+i] {
+				stripe[c.k+i] = row
 			}
 		}
-		return rs.Encode(stripe)
+		return c.encode(stripe)
 	})
 }
 
@@ -97,8 +92,7 @@ func (c *Code) DecodeData(blocks [][]byte, erased []bool) error {
 	case left < c.k:
 		err = fmt.Errorf("%w: %d remain", ErrTooFewBlocks, left)
 	case count(erased[:c.k]) > 0:
-		width := stripeWidth(decodeSpace, ceilPow2(ceilPow2(c.n-c.k)+c.k))
-		err = c.inStripes(blocks, erased, width, reedsolomon.Encoder.ReconstructData)
+		err = c.inStripes(blocks, newDecoder(c, erased).decode)
 	}
 	if err != nil {
 		return fmt.Errorf("decode %d blocks from %d: %w", c.k, c.n, err)
@@ -122,65 +116,27 @@ func (c *Code) check(blocks [][]byte) error {
 	return nil
 }
 
-// inStripes calls code on each run of width bytes of all blocks. The library
-// takes an empty slice for an erasure, and rebuilds it within its capacity.
-func (c *Code) inStripes(blocks [][]byte, erased []bool, width int, code func(reedsolomon.Encoder, [][]byte) error) error {
-	rs, err := reedsolomon.New(c.k, c.n-c.k, reedsolomon.WithLeopardGF16(true), reedsolomon.WithWorkAllocator(workSpace{}))
-	if err != nil {
-		return err
-	}
-	stripe := make([][]byte, c.n)
+// inStripes calls code on each stripe: the same run of bytes of all n blocks.
+func (c *Code) inStripes(blocks [][]byte, code func(stripe [][]byte) error) error {
+	stripe, width := make([][]byte, c.n), min(stripeSpace/ceilPow2(c.n-c.k), maxStripeWidth)
 	for from, size := 0, len(blocks[0]); from < size; from += width {
 		to := min(from+width, size)
 		for i, b := range blocks {
 			stripe[i] = b[from:to:to]
-			if erased != nil && erased[i] {
-				stripe[i] = stripe[i][:0]
-			}
 		}
-		if err := code(rs, stripe); err != nil {
+		if err := code(stripe); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func stripeWidth(space, buffers int) int {
-	return max(space/buffers/columnSize, 1) * columnSize
-}
-
-// workSpace lends the library its buffers from one pool for all codes, so that
-// an idle Code holds no memory. The garbage collector empties the pool.
-type workSpace struct{}
-
-var workPool sync.Pool // of *[][]byte, whose first buffer's capacity spans them all
-
-// Get implements reedsolomon.WorkAllocator.
-func (workSpace) Get(n, size int) [][]byte {
-	// The transform pairs buffers a power of two apart. An odd number of cache
-	// lines from each to the next spreads them over the cache's sets.
-	stride := size | columnSize
-	var work [][]byte
-	var flat []byte
-	if old, ok := workPool.Get().(*[][]byte); ok {
-		work, flat = (*old)[:0], (*old)[0]
+func (c *Code) encode(stripe [][]byte) error {
+	rs, err := reedsolomon.New(c.k, c.n-c.k, reedsolomon.WithLeopardGF16(true), reedsolomon.WithWorkAllocator(&workSpace{parity: stripe[c.k:]}))
+	if err != nil {
+		return err
 	}
-	if cap(flat) < n*stride {
-		flat = reedsolomon.AllocAligned(1, n*stride)[0]
-	}
-	if cap(work) < n {
-		work = make([][]byte, 0, n)
-	}
-	for i := range n {
-		work = append(work, flat[i*stride:i*stride+size])
-	}
-	return work
-}
-
-// Put implements reedsolomon.WorkAllocator.
-func (workSpace) Put(work [][]byte) {
-	clear(work[1:cap(work)]) // stale entries would keep an outgrown buffer alive
-	workPool.Put(&work)
+	return rs.Encode(stripe)
 }
 
 func ceilPow2(n int) int { return 1 << bits.Len(uint(n-1)) }

@@ -39,11 +39,14 @@ func codeword(t testing.TB, k, n, size int) (code *Code, buf []byte, blocks [][]
 	return code, buf, blocks
 }
 
+// spoil leaves no zeros, which a decoder that read erased blocks would get away with.
+func spoil(block []byte) { copy(block, bytes.Repeat([]byte{0xa5}, len(block))) }
+
 func erase(rng *rand.Rand, blocks [][]byte, lost int) []bool {
 	erased := make([]bool, len(blocks))
 	for _, i := range rng.Perm(len(blocks))[:lost] {
 		erased[i] = true
-		clear(blocks[i])
+		spoil(blocks[i])
 	}
 	return erased
 }
@@ -79,8 +82,11 @@ func TestAnyKBlocksDecode(t *testing.T) {
 	for trial := range 150 {
 		k, parity := 1+rng.IntN(1+trial*2), 1+rng.IntN(1+trial/2)
 		size := columnSize * (1 + rng.IntN(4))
-		if trial%50 == 49 { // several stripes, the last one short
+		switch {
+		case trial == 148: // the decoder cuts a stripe again, unevenly
 			k, parity, size = 4100+k, 2100+parity, 35*columnSize
+		case trial%20 == 0: // several stripes, the last one short
+			size += 2 * maxStripeWidth
 		}
 		code, buf, blocks := codeword(t, k, k+parity, size)
 		want := bytes.Clone(buf)
@@ -96,6 +102,35 @@ func TestAnyKBlocksDecode(t *testing.T) {
 		want = bytes.Clone(buf)
 		if err := code.Decode(blocks, erased); !errors.Is(err, ErrTooFewBlocks) || !bytes.Equal(buf, want) {
 			t.Fatalf("Decode of %d+%d with one block too few: changed bytes, or %v", k, parity, err)
+		}
+	}
+}
+
+func TestEncodeIsTheLibrarys(t *testing.T) {
+	for _, c := range [][3]int{{1, 2, 64}, {2, 7, 128}, {9, 12, 3*maxStripeWidth + 64}, {300, 400, 4096}, {5000, 9100, 2112}} {
+		k, n := c[0], c[1]
+		_, _, blocks := codeword(t, k, n, c[2])
+		if ok, err := must(reedsolomon.New(k, n-k, reedsolomon.WithLeopardGF16(true))).Verify(blocks); !ok {
+			t.Errorf("k=%d n=%d: the library finds other parity, or %v", k, n, err)
+		}
+	}
+}
+
+func TestAnyTwoPiecesDecode(t *testing.T) {
+	for _, c := range [][2]int{{8, 64}, {8, 37}, {6, 43}, {4, 1}} {
+		pieces, piece := c[0]+2, c[1]
+		code, buf, blocks := codeword(t, c[0]*piece, pieces*piece, 128)
+		want := bytes.Clone(buf)
+		for lost := range subsets(pieces, 2) {
+			erased := make([]bool, len(blocks))
+			for i := range erased {
+				if erased[i] = slices.Contains(lost, i/piece); erased[i] {
+					spoil(blocks[i])
+				}
+			}
+			if err := code.Decode(blocks, erased); err != nil || !bytes.Equal(buf, want) {
+				t.Fatalf("%d pieces of %d blocks, less %v: wrong bytes, or %v", pieces, piece, lost, err)
+			}
 		}
 	}
 }
