@@ -1,0 +1,91 @@
+package fusefs
+
+import (
+	"math"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/porfs/porfs/fs/internal/tree"
+)
+
+// Open tells the kernel to open files without asking, which saves two requests
+// for each. A follower must hear of them, to drop the kernel's cached pages.
+func (a *adapter) Open(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	if !a.opts.Following {
+		return fuse.ENOSYS
+	}
+	out.Fh = a.files.Pin()
+	return fuse.OK
+}
+
+func (a *adapter) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	if a.opts.Following {
+		a.files.Unpin(in.Fh)
+	}
+}
+
+// Flush is not needed: a write that has returned is in the spool.
+func (a *adapter) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+
+func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+	n, err := a.files.Read(in.NodeId, in.Offset, buf[:in.Size])
+	return fuse.ReadResultData(buf[:n]), a.status(err)
+}
+
+func (a *adapter) Writev(cancel <-chan struct{}, in *fuse.WriteIn, data [][]byte) (written uint32, status fuse.Status) {
+	for _, p := range data {
+		n, err := a.files.Write(in.NodeId, in.Offset+uint64(written), p, caller(in.Caller).killed(cancel))
+		if err == nil && in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
+			err = a.dropPrivileges(n)
+		}
+		if err != nil {
+			return 0, a.status(err)
+		}
+		written += uint32(len(p))
+	}
+	return written, fuse.OK
+}
+
+// edit runs a change of content for which the kernel does not say whether
+// privileges may stay.
+func (a *adapter) edit(in *fuse.InHeader, fn func(*tree.Tx) (*tree.Inode, error)) fuse.Status {
+	var n *tree.Inode
+	err := a.files.Grow(func(t *tree.Tx) (err error) {
+		n, err = fn(t)
+		return err
+	})
+	if err == nil && in.Uid != 0 {
+		err = a.dropPrivileges(n)
+	}
+	return a.status(err)
+}
+
+func (a *adapter) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	return a.edit(&in.InHeader, func(t *tree.Tx) (*tree.Inode, error) {
+		return t.Allocate(in.NodeId, in.Offset, in.Length, in.Mode)
+	})
+}
+
+func (a *adapter) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
+	var copied uint64
+	status := a.edit(&in.InHeader, func(t *tree.Tx) (n *tree.Inode, err error) {
+		n, copied, err = t.Clone(in.NodeId, in.OffIn, in.NodeIdOut, in.OffOut, min(in.Len, math.MaxInt32&^(pageSize-1)))
+		return n, err
+	})
+	return uint32(copied), status
+}
+
+func (a *adapter) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	return a.status(a.files.View(func(r tree.Reader) (err error) {
+		out.Offset, err = r.Seek(in.NodeId, in.Offset, int(in.Whence))
+		return err
+	}))
+}
+
+func (a *adapter) Fsync(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return a.status(a.files.Sync(caller(in.Caller).killed(cancel)))
+}
+
+func (a *adapter) FsyncDir(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return a.Fsync(cancel, in)
+}

@@ -1,0 +1,66 @@
+package journal
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/porfs/porfs/backend/segment"
+)
+
+// maxTailSize is about what compresses into the shortest segment.
+const maxTailSize = 96 << 10
+
+// A Tail is the changes in the journal's last entry, if they are few. The next
+// entry repeats them and takes that entry's place, at no cost in the store, so
+// that small syncs do not each leave a segment to audit and to read at recovery.
+type Tail map[string][]byte
+
+// Append uploads changes as the last entry of h's journal, and returns the
+// tail for the next call. tail must be empty unless it came with h's last entry.
+func (h *Head) Append(ctx context.Context, client *segment.Client, now time.Time, tail Tail, changes Source) (Tail, error) {
+	next, size := Tail{}, 0
+	for key, value := range tail {
+		next[key] = value
+		size += len(key) + len(value)
+	}
+	entry, err := Write(ctx, client, now, func(write func(string, []byte) error) error {
+		spill := func() error {
+			for _, key := range slices.Sorted(maps.Keys(next)) {
+				if err := write(key, next[key]); err != nil {
+					return err
+				}
+			}
+			return nil
+		}
+		err := changes(func(key string, value []byte) error {
+			if next == nil {
+				return write(key, value)
+			}
+			if old, ok := next[key]; ok {
+				size -= len(key) + len(old)
+			}
+			next[key] = slices.Clone(value)
+			if size += len(key) + len(value); size <= maxTailSize {
+				return nil
+			}
+			defer func() { next = nil }()
+			return spill()
+		})
+		if err != nil {
+			return err
+		}
+		return spill()
+	})
+	if err != nil {
+		return nil, err
+	}
+	if len(tail) > 0 {
+		h.Journal = h.Journal[:len(h.Journal)-1]
+	}
+	if entry.Size > 0 {
+		h.Journal = append(h.Journal, entry)
+	}
+	return next, nil
+}

@@ -1,0 +1,262 @@
+// Package meta is a volume's transactional key-value store. It knows which
+// keys have changed since the last head, but not what they mean.
+//
+// Transactions take effect in memory. Commit moves all that have ended to
+// Pebble, atomically, and only after the file data they refer to is durable:
+// whatever a power loss keeps is a state that once was, with its data.
+package meta
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/bloom"
+	"github.com/rs/zerolog"
+
+	"github.com/porfs/porfs/fs/internal/disk"
+)
+
+const (
+	// maxPending is how many bytes of changes may wait for a commit.
+	maxPending = 16 << 20
+	// commitSlack is the free disk that a commit needs beyond its own size.
+	commitSlack = 1 << 20
+)
+
+// A bank is a byte in front of every key. A whole new state is loaded into
+// the idle one of two banks, and takes over in a single write.
+type bank byte
+
+func (b bank) key(key string) []byte {
+	return append(append(make([]byte, 0, 1+len(key)), byte(b)), key...)
+}
+func (b bank) other() bank { return b ^ 1 }
+
+var bankKey = []byte("\xffbank")
+
+// Options configure a DB.
+type Options struct {
+	Disk *disk.Disk
+	Log  zerolog.Logger
+	// Barrier makes durable the data that ended transactions refer to.
+	Barrier func() error
+	// Fault, for tests, is asked before each read and commit whether it fails.
+	Fault func() error
+}
+
+// A DB is the metadata of one volume.
+type DB struct {
+	opts   Options
+	pebble *pebble.DB
+
+	commitMu   sync.Mutex // taken before mu
+	generation uint64     // of the dirty marks being written; guarded by commitMu
+
+	mu          sync.RWMutex
+	view        view
+	round       uint64
+	pendingSize int
+	changes     uint64 // counts the transactions that changed a key bound for the store
+	flushed     uint64 // its value at the cut of the newest head
+}
+
+// Open opens or creates the database in the folder "db" of opts.Disk.
+func Open(opts Options) (*DB, error) {
+	if opts.Fault == nil {
+		opts.Fault = func() error { return nil }
+	}
+	options := &pebble.Options{
+		FS:                 opts.Disk.FS,
+		Logger:             pebbleLog{opts.Log},
+		FormatMajorVersion: pebble.FormatVirtualSSTables,
+		CacheSize:          64 << 20,
+		MemTableSize:       4 << 20,
+
+		MemTableStopWritesThreshold: 4,
+	}
+	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
+	p, err := pebble.Open(opts.Disk.Path("db"), options)
+	if err != nil {
+		return nil, fmt.Errorf("opening local metadata in %s: %w", opts.Disk.Path("db"), err)
+	}
+	db := &DB{opts: opts, pebble: p, round: 1, view: view{disk: p, overlay: newOverlay(), fault: opts.Fault}}
+	if err := db.resume(); err != nil {
+		return nil, errors.Join(fmt.Errorf("opening local metadata: %w", err), p.Close())
+	}
+	return db, nil
+}
+
+// resume finds the bank in use and the marks that a crash left.
+func (db *DB) resume() error {
+	value, closer, err := db.pebble.Get(bankKey)
+	if err == nil {
+		db.view.bank = bank(len(value))
+		_ = closer.Close()
+	} else if !errors.Is(err, pebble.ErrNotFound) {
+		return err
+	}
+	b := db.view.bank
+	it, err := db.pebble.NewIter(
+		&pebble.IterOptions{LowerBound: b.key(dirty.Key()), UpperBound: b.key(dirty.Next())})
+	if err != nil {
+		return err
+	}
+	if it.Last() {
+		db.generation = Number(string(it.Key()[1:]), 0)
+		db.changes = 1
+	}
+	return it.Close()
+}
+
+// Close closes the database without committing.
+func (db *DB) Close() error { return db.pebble.Close() }
+
+// View runs fn on the current state. Writers wait for it, so it must be brief.
+func (db *DB) View(fn func(Reader) error) error {
+	db.mu.RLock()
+	defer db.mu.RUnlock()
+	return fn(&db.view)
+}
+
+// Get reads one key of the current state.
+func (db *DB) Get(key string) ([]byte, error) {
+	db.mu.RLock()
+	defer db.mu.RUnlock()
+	return db.view.Get(key)
+}
+
+// Update runs fn alone, and undoes its changes if it fails.
+func (db *DB) Update(fn func(Tx) error) error {
+	db.mu.Lock()
+	if db.pendingSize > maxPending {
+		db.mu.Unlock()
+		if err := db.Commit(); err != nil {
+			return err
+		}
+		db.mu.Lock()
+	}
+	defer db.mu.Unlock()
+	t := &tx{view: &db.view, db: db, undo: make([]pending, 0, 8)}
+	if err := fn(t); err != nil {
+		t.rollBack()
+		return err
+	}
+	for _, p := range t.undo {
+		if p.Key >= FirstShared {
+			db.changes++
+			break
+		}
+	}
+	return nil
+}
+
+// put adds a change to the overlay, or with round 0 removes its key. db.mu is held.
+func (db *DB) put(p pending) {
+	var old pending
+	var had bool
+	if p.round == 0 {
+		old, had = db.view.overlay.Delete(p)
+	} else {
+		old, had = db.view.overlay.ReplaceOrInsert(p)
+		db.pendingSize += p.size()
+	}
+	if had {
+		db.pendingSize -= old.size()
+	}
+}
+
+// Snapshot returns the current state, committed or not.
+func (db *DB) Snapshot() *Snapshot {
+	db.mu.Lock() // cloning marks the overlay's nodes as shared
+	defer db.mu.Unlock()
+	return &Snapshot{view{db.pebble.NewSnapshot(), db.view.bank, db.view.overlay.Clone(), db.opts.Fault}}
+}
+
+// Dirty reports whether any change has not reached a head.
+func (db *DB) Dirty() bool {
+	db.mu.RLock()
+	defer db.mu.RUnlock()
+	return db.changes != db.flushed
+}
+
+// Commit makes every transaction that has ended durable on local disk.
+func (db *DB) Commit() error {
+	db.commitMu.Lock()
+	defer db.commitMu.Unlock()
+	_, err := db.commit()
+	return err
+}
+
+// commit returns the count of changes that it covers. db.commitMu is held.
+func (db *DB) commit() (changes uint64, err error) {
+	db.mu.Lock()
+	frozen, round, changes, b := db.view.overlay.Clone(), db.round, db.changes, db.view.bank
+	db.round++
+	db.mu.Unlock()
+	if frozen.Len() == 0 {
+		return changes, nil
+	}
+	if err := db.opts.Barrier(); err != nil {
+		return 0, err
+	}
+
+	batch := db.pebble.NewBatch()
+	defer batch.Close()
+	mark := dirty.Key(db.generation)
+	frozen.Ascend(func(p pending) bool {
+		b.write(batch, p.Change)
+		if p.Key >= FirstShared {
+			b.write(batch, Change{mark + p.Key, []byte{}})
+		}
+		return true
+	})
+	if err := db.apply(batch, pebble.Sync); err != nil {
+		return 0, err
+	}
+
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	remaining := newOverlay()
+	db.pendingSize = 0
+	db.view.overlay.Ascend(func(p pending) bool {
+		if p.round > round {
+			remaining.ReplaceOrInsert(p)
+			db.pendingSize += p.size()
+		}
+		return true
+	})
+	db.view.overlay = remaining
+	return changes, nil
+}
+
+// write adds a change to a batch. That cannot fail, as the batch has no index.
+func (b bank) write(batch *pebble.Batch, c Change) {
+	if c.Value == nil {
+		_ = batch.Delete(b.key(c.Key), nil)
+	} else {
+		_ = batch.Set(b.key(c.Key), c.Value, nil)
+	}
+}
+
+// apply looks for room first, since Pebble cannot go on after a failed write.
+func (db *DB) apply(batch *pebble.Batch, sync *pebble.WriteOptions) error {
+	err := db.opts.Fault()
+	if err == nil {
+		err = db.opts.Disk.Insist(int64(batch.Len()) + commitSlack)
+	}
+	if err == nil {
+		err = db.pebble.Apply(batch, sync)
+	}
+	if err != nil {
+		return fmt.Errorf("writing local metadata: %w", err)
+	}
+	return nil
+}
+
+type pebbleLog struct{ log zerolog.Logger }
+
+func (l pebbleLog) Infof(format string, args ...any)  { l.log.Debug().Msgf(format, args...) }
+func (l pebbleLog) Errorf(format string, args ...any) { l.log.Error().Msgf(format, args...) }
+func (l pebbleLog) Fatalf(format string, args ...any) { l.log.Panic().Msgf(format, args...) }

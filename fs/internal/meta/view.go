@@ -1,0 +1,178 @@
+package meta
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/google/btree"
+)
+
+// A Reader sees one consistent state.
+type Reader interface {
+	// Get returns a key's value, or nil if it has none. Callers do not change it.
+	Get(key string) ([]byte, error)
+	// Scan calls fn for the keys from lo up to but not including hi, in order,
+	// until fn fails or returns Stop. The value is valid only during the call.
+	Scan(lo, hi string, fn func(key string, value []byte) error) error
+}
+
+// A Tx is a Reader whose changes take effect together or not at all. It keeps
+// the values that it is given. A Scan must end before the next change.
+type Tx interface {
+	Reader
+	Set(key string, value []byte)
+	// Insert is Set for a key known to be absent. If it is deleted soon after,
+	// neither the disk nor the journal hears of it.
+	Insert(key string, value []byte)
+	Delete(key string)
+}
+
+// Stop ends a Scan early, without an error.
+var Stop = errors.New("stop") //nolint:revive,staticcheck // not a failure, like fs.SkipAll
+
+// A Change sets a key, or deletes it if Value is nil.
+type Change struct {
+	Key   string
+	Value []byte
+}
+
+// A pending change is in memory only.
+type pending struct {
+	Change
+	round uint64 // of commits, in which it was made
+	fresh bool   // the key was absent when that round began
+}
+
+func (p pending) size() int { return len(p.Key) + len(p.Value) + 64 }
+
+type overlay = btree.BTreeG[pending]
+
+func newOverlay() *overlay {
+	return btree.NewG(16, func(a, b pending) bool { return a.Key < b.Key })
+}
+
+func at(key string) pending { return pending{Change: Change{Key: key}} }
+
+// A view lays pending changes over what is committed.
+type view struct {
+	disk    pebble.Reader
+	bank    bank
+	overlay *overlay
+	fault   func() error
+}
+
+func (v *view) Get(key string) ([]byte, error) {
+	if err := v.fault(); err != nil {
+		return nil, err
+	}
+	if p, ok := v.overlay.Get(at(key)); ok {
+		return p.Value, nil
+	}
+	value, closer, err := v.disk.Get(v.bank.key(key))
+	if errors.Is(err, pebble.ErrNotFound) {
+		return nil, nil
+	} else if err != nil {
+		return nil, fmt.Errorf("reading local metadata: %w", err)
+	}
+	defer closer.Close()
+	return append([]byte{}, value...), nil
+}
+
+func (v *view) Scan(lo, hi string, fn func(key string, value []byte) error) error {
+	if err := v.fault(); err != nil || lo >= hi {
+		return err
+	}
+	it, err := v.disk.NewIter(&pebble.IterOptions{LowerBound: v.bank.key(lo), UpperBound: v.bank.key(hi)})
+	if err != nil {
+		return fmt.Errorf("reading local metadata: %w", err)
+	}
+	defer it.Close()
+	it.First()
+
+	// committedBefore passes on the committed keys before limit, and skips limit.
+	committedBefore := func(limit string) error {
+		for ; it.Valid(); it.Next() {
+			if order := bytes.Compare(it.Key()[1:], []byte(limit)); order > 0 {
+				return nil
+			} else if order == 0 {
+				continue
+			}
+			value, err := it.ValueAndErr()
+			if err != nil {
+				return fmt.Errorf("reading local metadata: %w", err)
+			}
+			if value == nil {
+				value = []byte{}
+			}
+			if err := fn(string(it.Key()[1:]), value); err != nil {
+				return err
+			}
+		}
+		if err := it.Error(); err != nil {
+			return fmt.Errorf("reading local metadata: %w", err)
+		}
+		return nil
+	}
+	v.overlay.AscendRange(at(lo), at(hi), func(p pending) bool {
+		if err = committedBefore(p.Key); err == nil && p.Value != nil {
+			err = fn(p.Key, p.Value)
+		}
+		return err == nil
+	})
+	if err == nil {
+		err = committedBefore(hi)
+	}
+	if errors.Is(err, Stop) {
+		return nil
+	}
+	return err
+}
+
+// A tx changes the overlay in place, and remembers how to undo that.
+type tx struct {
+	*view
+	db   *DB
+	undo []pending // round 0 for a key that was not in the overlay
+}
+
+func (t *tx) Set(key string, value []byte)    { t.change(key, present(value), false) }
+func (t *tx) Insert(key string, value []byte) { t.change(key, present(value), true) }
+func (t *tx) Delete(key string)               { t.change(key, nil, false) }
+
+func present(value []byte) []byte {
+	if value == nil {
+		return []byte{}
+	}
+	return value
+}
+
+func (t *tx) change(key string, value []byte, absent bool) {
+	p := pending{Change{key, value}, t.db.round, absent}
+	old, had := t.overlay.Get(p)
+	if had {
+		p.fresh = old.fresh && old.round == p.round
+	} else {
+		old = at(key)
+	}
+	t.undo = append(t.undo, old)
+	if p.fresh && value == nil {
+		p = at(key)
+	}
+	t.db.put(p)
+}
+
+func (t *tx) rollBack() {
+	for i := len(t.undo) - 1; i >= 0; i-- {
+		t.db.put(t.undo[i])
+	}
+}
+
+// A Snapshot is a Reader that later changes neither affect nor wait for.
+type Snapshot struct {
+	view
+}
+
+// Close frees the snapshot.
+func (s *Snapshot) Close() { _ = s.disk.Close() }

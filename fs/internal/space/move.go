@@ -1,0 +1,103 @@
+package space
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sort"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/porfs/porfs/backend/segment"
+)
+
+// maxGap is how many unwanted blocks are cheaper to fetch than another request.
+const maxGap = 64
+
+// A Source is the parts of one segment that are about to be moved, in memory.
+// Having them all before the first is packed means that a segment moves
+// completely or not at all.
+type Source struct {
+	runs   []Run
+	pieces []sourcePiece // by offset
+}
+
+type sourcePiece struct {
+	first, end int // blocks
+	span       *segment.Span
+}
+
+// Fetch reads what some runs need of their segment, past the cache.
+func Fetch(ctx context.Context, client *segment.Client, s segment.Info, runs []Run) (*Source, error) {
+	src := &Source{runs: runs}
+	for _, run := range slices.SortedFunc(slices.Values(runs), func(a, b Run) int { return cmp.Compare(a.Off, b.Off) }) {
+		needs := run.Needs()
+		first, end := needs.Off/segment.BlockSize, (needs.Off+needs.Len-1)/segment.BlockSize+1
+		if last := len(src.pieces) - 1; last >= 0 && first <= src.pieces[last].end+maxGap {
+			src.pieces[last].end = max(src.pieces[last].end, end)
+		} else {
+			src.pieces = append(src.pieces, sourcePiece{first: first, end: end})
+		}
+	}
+	var g errgroup.Group
+	g.SetLimit(maxParallel)
+	for i := range src.pieces {
+		g.Go(func() error {
+			p := &src.pieces[i]
+			p.span = client.Read(ctx, s, p.first, p.end-p.first, nil)
+			return nil
+		})
+	}
+	_ = g.Wait() // each span holds its own error
+
+	for _, run := range runs {
+		needs := run.Needs()
+		if err := src.span(needs.Off).Check(needs); err != nil {
+			src.Close()
+			return nil, err
+		}
+	}
+	return src, nil
+}
+
+func (src *Source) span(off int) *segment.Span {
+	return src.pieces[sort.Search(len(src.pieces), func(i int) bool { return src.pieces[i].end*segment.BlockSize > off })].span
+}
+
+// PackInto adds the runs to a packer.
+func (src *Source) PackInto(ctx context.Context, packer *Packer) error {
+	var frame []byte
+	frameOff := -1
+	for _, run := range src.runs {
+		span := src.span(run.Off)
+		if run.compressed() && (run.Off != frameOff || run.Frame != len(frame)) {
+			stored := make([]byte, run.Stored)
+			err := span.CopyTo(stored, run.Off)
+			if err == nil {
+				frame, err = expand(run, stored)
+			}
+			if err != nil {
+				return err
+			}
+			frameOff = run.Off
+		}
+		_, err := packer.Add(ctx, run.Range, func(p []byte, addr uint64) error {
+			if run.compressed() {
+				copy(p, frame[run.Skip+int(addr-run.Start):])
+				return nil
+			}
+			return span.CopyTo(p, run.Off+int(addr-run.Start))
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Close frees the source's memory.
+func (src *Source) Close() {
+	for _, p := range src.pieces {
+		p.span.Close()
+	}
+}

@@ -1,0 +1,62 @@
+package space
+
+import (
+	"cmp"
+	"iter"
+	"slices"
+	"sort"
+)
+
+// A Set is a set of addresses. It takes memory for each gap, not for each Add.
+type Set struct {
+	ranges []Range
+	tidy   int // the first so many are sorted and apart
+}
+
+// Add puts a range into the set.
+func (s *Set) Add(r Range) {
+	if r.Start >= r.End {
+		return
+	}
+	s.ranges = append(s.ranges, r)
+	if len(s.ranges) > 2*s.tidy+1024 {
+		s.merge()
+	}
+}
+
+func (s *Set) merge() {
+	if s.tidy == len(s.ranges) {
+		return
+	}
+	slices.SortFunc(s.ranges, func(a, b Range) int { return cmp.Compare(a.Start, b.Start) })
+	merged := s.ranges[:1]
+	for _, r := range s.ranges[1:] {
+		if last := &merged[len(merged)-1]; r.Start <= last.End {
+			last.End = max(last.End, r.End)
+		} else {
+			merged = append(merged, r)
+		}
+	}
+	s.ranges, s.tidy = merged, len(merged)
+}
+
+// Within yields, in order, the parts of the set that lie in a range.
+func (s *Set) Within(r Range) iter.Seq[Range] {
+	return func(yield func(Range) bool) {
+		s.merge()
+		first := sort.Search(len(s.ranges), func(i int) bool { return s.ranges[i].End > r.Start })
+		for _, part := range s.ranges[first:] {
+			if part.Start >= r.End || !yield(Range{max(part.Start, r.Start), min(part.End, r.End)}) {
+				return
+			}
+		}
+	}
+}
+
+// Overlaps reports whether any address of a range is in the set.
+func (s *Set) Overlaps(r Range) bool {
+	for range s.Within(r) {
+		return true
+	}
+	return false
+}

@@ -1,0 +1,188 @@
+// Package space says where the bytes at an address are, and gets them.
+//
+// Every byte ever written to a volume has its own address. Files refer to
+// addresses; runs map addresses to segments. Moving data, from the spool into
+// a segment or from one segment to another, therefore changes no file and no
+// snapshot. The package knows nothing of files.
+package space
+
+import (
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/meta"
+)
+
+// FrameSize is the most bytes that are compressed together, and so the most
+// that a small read has to decompress.
+const FrameSize = 64 << 10
+
+// The codecs of a run.
+const (
+	codecPlain = 0
+	codecZstd  = 1
+)
+
+// Two addresses are part of the local state. Every write below the first has
+// ended and is in the tree, unless it was since overwritten. Bytes below the
+// second are in segments, and the others in the spool.
+var (
+	WrittenKey = meta.Local.Key() + "written"
+	PlacedKey  = meta.Local.Key() + "placed"
+)
+
+// Address reads WrittenKey or PlacedKey.
+func Address(r meta.Reader, key string) (uint64, error) {
+	value, err := r.Get(key)
+	if value == nil {
+		return 0, err
+	}
+	d := meta.Decode(value)
+	addr := d.Uint(math.MaxInt64)
+	_, err = d.Rest()
+	return addr, err
+}
+
+// A Range is the addresses from Start up to End.
+type Range struct{ Start, End uint64 }
+
+// Len returns the number of bytes.
+func (r Range) Len() int { return int(r.End - r.Start) }
+
+// A Run says where in a segment a range of addresses is stored.
+type Run struct {
+	Range
+	Segment segment.ID
+	Off     int // of the bytes, or of their frame
+	// A compressed run is the bytes from Skip on of a frame that takes Stored
+	// bytes and expands to Frame. All three are 0 for a plain run.
+	Stored, Frame, Skip int
+}
+
+func (r Run) compressed() bool { return r.Stored > 0 }
+
+// Slice returns the part of the run that lies within a range, which overlaps it.
+func (r Run) Slice(within Range) Run {
+	cut := int(max(r.Start, within.Start) - r.Start)
+	r.Range = Range{r.Start + uint64(cut), min(r.End, within.End)}
+	if r.compressed() {
+		r.Skip += cut
+	} else {
+		r.Off += cut
+	}
+	return r
+}
+
+// Needs returns the bytes of the segment that reading the run takes.
+func (r Run) Needs() segment.Range {
+	if r.compressed() {
+		return segment.Range{Off: r.Off, Len: r.Stored}
+	}
+	return segment.Range{Off: r.Off, Len: r.Len()}
+}
+
+// Share returns how many bytes of the segment the run accounts for.
+func (r Run) Share() int {
+	if r.compressed() {
+		return (r.Len()*r.Stored + r.Frame - 1) / r.Frame
+	}
+	return r.Len()
+}
+
+// Key returns the run's key. It holds the end address, so that a forward scan
+// finds the run that covers any address.
+func (r Run) Key() string { return meta.Runs.Key(r.End) }
+
+// Change returns the change that records the run.
+func (r Run) Change() meta.Change {
+	e := meta.Encoder(nil).Uint(uint64(r.Len()), uint64(r.Off))
+	if r.compressed() {
+		e = e.Uint(codecZstd, uint64(r.Stored), uint64(r.Frame), uint64(r.Skip))
+	} else {
+		e = e.Uint(codecPlain)
+	}
+	return meta.Change{Key: r.Key(), Value: append(e, r.Segment[:]...)}
+}
+
+func parseRun(key string, value []byte) (r Run, err error) {
+	d := meta.Decode(value)
+	r.End = meta.Number(key, 0)
+	r.Start = r.End - d.Uint(min(r.End, math.MaxInt32))
+	r.Off = int(d.Uint(math.MaxInt32))
+	sound := r.Len() > 0
+	if d.Uint(codecZstd) == codecZstd {
+		r.Stored, r.Frame, r.Skip = int(d.Uint(FrameSize)), int(d.Uint(FrameSize)), int(d.Uint(FrameSize))
+		sound = sound && r.Stored > 0 && r.Skip+r.Len() <= r.Frame
+	}
+	id, err := d.Rest()
+	if err != nil || !sound || len(id) != len(r.Segment) {
+		return r, fmt.Errorf("run ending at %d: %w", r.End, meta.ErrMalformed)
+	}
+	r.Segment = segment.ID(id)
+	return r, nil
+}
+
+// Everything is the range of all addresses.
+var Everything = Range{0, math.MaxInt64}
+
+// Runs calls fn, in order of address, for each run that overlaps a range.
+func Runs(r meta.Reader, within Range, fn func(Run) error) error {
+	return r.Scan(meta.Runs.Key(within.Start+1), meta.Runs.Next(), func(key string, value []byte) error {
+		run, err := parseRun(key, value)
+		if err != nil {
+			return err
+		}
+		if run.Start >= within.End {
+			return meta.Stop
+		}
+		if err := fn(run); err != nil || run.End < within.End {
+			return err
+		}
+		return meta.Stop
+	})
+}
+
+var kinds = []segment.Kind{segment.KindData, segment.KindSnapshot}
+
+// CatalogKey returns the key of a segment's entry.
+func CatalogKey(id segment.ID) string { return meta.Catalog.Key() + string(id[:]) }
+
+// CatalogChange returns the change that enters a segment in the catalog.
+func CatalogChange(e segment.Entry) meta.Change {
+	value := meta.Encoder(nil).Uint(uint64(e.Size), uint64(slices.Index(kinds, e.Kind))).Time(e.Sealed)
+	return meta.Change{Key: CatalogKey(e.ID), Value: value}
+}
+
+func parseEntry(layout segment.Layout, key string, value []byte) (e segment.Entry, err error) {
+	d := meta.Decode(value)
+	e.Layout, e.Size = layout, int(d.Uint(uint64(layout.Capacity())))
+	e.Kind, e.Sealed = kinds[d.Uint(uint64(len(kinds)-1))], d.Time()
+	if _, err := d.Rest(); err != nil || e.Size == 0 || len(key) != 1+len(e.ID) {
+		return e, fmt.Errorf("catalog entry %x: %w", key[1:], meta.ErrMalformed)
+	}
+	copy(e.ID[:], key[1:])
+	return e, nil
+}
+
+// Lookup returns a segment's entry in the catalog, if it has one.
+func Lookup(r meta.Reader, layout segment.Layout, id segment.ID) (segment.Entry, bool, error) {
+	value, err := r.Get(CatalogKey(id))
+	if value == nil {
+		return segment.Entry{}, false, err
+	}
+	e, err := parseEntry(layout, CatalogKey(id), value)
+	return e, err == nil, err
+}
+
+// Catalog calls fn, in order of id, for the segments of data and of snapshots.
+func Catalog(r meta.Reader, layout segment.Layout, fn func(segment.Entry) error) error {
+	return r.Scan(meta.Catalog.Key(), meta.Catalog.Next(), func(key string, value []byte) error {
+		e, err := parseEntry(layout, key, value)
+		if err != nil {
+			return err
+		}
+		return fn(e)
+	})
+}

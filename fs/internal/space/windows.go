@@ -1,0 +1,243 @@
+package space
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/cache"
+)
+
+// A read fetches just the blocks that it needs, unless a window holds them. A
+// window is 4 MiB of a segment, fetched whole once the demand for it is worth
+// more than the requests it would save. Demand is counted in bytes: those that
+// sequential readers are coming to, and a price for each request made.
+const (
+	windowBlocks = cache.FileRecords
+	windowSize   = windowBlocks * segment.BlockSize
+
+	enoughDemand    = 512 << 10
+	streamDemand    = enoughDemand / 16
+	neighbourDemand = enoughDemand / 2
+	maxDemands      = 16384
+
+	// WindowMemory bounds the bytes in all windows.
+	WindowMemory = 128 << 20
+	maxWindows   = 1024
+	// A window that was fetched for a reader is kept for it for at least
+	// holdTime, and without use for at most idleTime.
+	holdTime = 2 * time.Second
+	idleTime = 10 * time.Second
+)
+
+type windowKey struct {
+	segment segment.ID
+	index   int
+}
+
+type window struct {
+	size  int
+	ready chan struct{}
+	span  *segment.Span // set before ready is closed
+
+	// Guarded by windows.mu.
+	users   int
+	unread  int // bytes that it was fetched for and has not served
+	used    time.Time
+	dropped bool // no longer in the map; the last user closes it
+	led     bool // the window after it has been asked for
+}
+
+type windows struct {
+	reader *Reader
+	wg     sync.WaitGroup
+
+	mu     sync.Mutex
+	held   map[windowKey]*window
+	size   int
+	demand map[windowKey]int
+}
+
+func (ws *windows) init(r *Reader) {
+	ws.reader, ws.held, ws.demand = r, map[windowKey]*window{}, map[windowKey]int{}
+}
+
+func (ws *windows) close() {
+	ws.wg.Wait()
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	for key := range ws.held {
+		ws.drop(key)
+	}
+}
+
+// read fills p with a segment's content from off on.
+func (ws *windows) read(p []byte, s segment.Info, off int, access Access) error {
+	for len(p) > 0 {
+		part := p[:min(len(p), windowSize-off%windowSize)]
+		if err := ws.readWithin(part, s, off, access); err != nil {
+			return err
+		}
+		p, off = p[len(part):], off+len(part)
+	}
+	return nil
+}
+
+func (ws *windows) readWithin(p []byte, s segment.Info, off int, access Access) error {
+	key := windowKey{s.ID, off / windowSize}
+	ws.mu.Lock()
+	w := ws.held[key]
+	if w != nil {
+		w.users++
+		w.unread -= len(p)
+		w.used = time.Now()
+		if access == Neighbour && !w.led {
+			w.led = true
+			ws.want(s, key.index+1, enoughDemand, access)
+		}
+	}
+	ws.mu.Unlock()
+
+	if w != nil {
+		waited := !w.isReady()
+		<-w.ready
+		err := w.span.CopyTo(p, off)
+		ws.mu.Lock()
+		if err != nil && !w.dropped {
+			ws.drop(key) // the store may be back by now
+		}
+		ws.release(w)
+		ws.mu.Unlock()
+		if err == nil || waited {
+			return err
+		}
+	}
+
+	first := off / segment.BlockSize
+	count := (off+len(p)-1)/segment.BlockSize - first + 1
+	use := &cacheUse{Cache: ws.reader.cache, save: access != Scan}
+	span := ws.reader.client.Read(ws.reader.ctx, s, first, count, use)
+	defer span.Close()
+	if use.fetched.Load() && access != Random && span.Err() == nil {
+		demand := streamDemand
+		if access == Neighbour {
+			demand = neighbourDemand
+		}
+		ws.mu.Lock()
+		ws.want(s, key.index, demand, min(access, Stream))
+		ws.mu.Unlock()
+	}
+	return span.CopyTo(p, off)
+}
+
+func (w *window) isReady() bool {
+	select {
+	case <-w.ready:
+		return true
+	default:
+		return false
+	}
+}
+
+func (ws *windows) expect(s segment.Info, r segment.Range, access Access) {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	for off, end := r.Off, r.Off+r.Len; off < end; {
+		size := min(end-off, windowSize-off%windowSize)
+		ws.want(s, off/windowSize, size, access)
+		off += size
+	}
+}
+
+// want adds to the demand for a window, and starts to fetch it if that is
+// enough and there is room. ws.mu is held.
+func (ws *windows) want(s segment.Info, index, demand int, access Access) {
+	key, size := windowKey{s.ID, index}, min(windowSize, s.Size-index*windowSize)
+	if size <= 0 || ws.held[key] != nil {
+		return
+	}
+	if len(ws.demand) >= maxDemands {
+		clear(ws.demand)
+	}
+	if ws.demand[key] += demand; ws.demand[key] < min(enoughDemand, size) || !ws.makeRoom(size) {
+		return
+	}
+	delete(ws.demand, key)
+	w := &window{size: size, ready: make(chan struct{}), users: 1, unread: size - size/8, used: time.Now()}
+	if access == Neighbour {
+		w.unread = 0 // it is a guess, and will be in the cache
+	}
+	ws.held[key] = w
+	ws.size += size
+	ws.wg.Go(func() {
+		count := (size + segment.BlockSize - 1) / segment.BlockSize
+		use := &cacheUse{Cache: ws.reader.cache, save: access != Scan}
+		w.span = ws.reader.client.Read(ws.reader.ctx, s, index*windowBlocks, count, use)
+		close(w.ready)
+		ws.mu.Lock()
+		defer ws.mu.Unlock()
+		w.used = time.Now()
+		ws.release(w)
+	})
+}
+
+// makeRoom evicts windows that have done their job. ws.mu is held.
+func (ws *windows) makeRoom(size int) bool {
+	for ws.size+size > WindowMemory || len(ws.held) >= maxWindows {
+		var oldest *window
+		var oldestKey windowKey
+		for key, w := range ws.held {
+			done := w.users == 0 && (w.unread <= 0 || time.Since(w.used) > holdTime)
+			if done && (oldest == nil || w.used.Before(oldest.used)) {
+				oldest, oldestKey = w, key
+			}
+		}
+		if oldest == nil {
+			return false
+		}
+		ws.drop(oldestKey)
+	}
+	return true
+}
+
+func (ws *windows) trim() {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	for key, w := range ws.held {
+		if w.users == 0 && time.Since(w.used) > idleTime {
+			ws.drop(key)
+		}
+	}
+}
+
+// drop and release close a window once it is both dropped and unused. ws.mu is held.
+func (ws *windows) drop(key windowKey) {
+	w := ws.held[key]
+	delete(ws.held, key)
+	ws.size -= w.size
+	w.dropped = true
+	w.users++
+	ws.release(w)
+}
+
+func (ws *windows) release(w *window) {
+	if w.users--; w.users == 0 && w.dropped {
+		w.span.Close()
+	}
+}
+
+// A cacheUse is one read's use of the cache.
+type cacheUse struct {
+	*cache.Cache
+	save    bool
+	fetched atomic.Bool
+}
+
+// Save is called with what came from the store.
+func (u *cacheUse) Save(id segment.ID, first int, buf []byte) {
+	u.fetched.Store(true)
+	if u.save {
+		u.Cache.Save(id, first, buf)
+	}
+}

@@ -1,0 +1,51 @@
+package tree
+
+import (
+	"path"
+	"slices"
+	"strings"
+	"syscall"
+)
+
+// Resolve returns the inode at a path from the top folder. It follows no
+// symbolic link.
+func (r Reader) Resolve(name string) (*Inode, error) {
+	n, err := r.Inode(Root)
+	for part := range strings.SplitSeq(path.Clean("/"+name), "/") {
+		switch {
+		case err != nil || part == "":
+		case !n.IsDir():
+			return nil, syscall.ENOTDIR
+		default:
+			n, err = r.Lookup(n.Ino, part)
+		}
+	}
+	return n, err
+}
+
+// Walk calls fn for everything below a folder, whose path is given, each
+// folder before what it holds.
+func (r Reader) Walk(dir uint64, dirPath string, fn func(path string, e Entry) error) error {
+	return r.List(dir, 0, func(e Entry) error {
+		name := path.Join(dirPath, e.Name)
+		if err := fn(name, e); err != nil || e.Type != syscall.S_IFDIR {
+			return err
+		}
+		return r.Walk(e.Ino, name, fn)
+	})
+}
+
+// Paths returns all paths of some inodes, sorted.
+func (r Reader) Paths(inos map[uint64]bool) (paths []string, err error) {
+	if len(inos) == 0 {
+		return nil, nil
+	}
+	err = r.Walk(Root, "/", func(path string, e Entry) error {
+		if inos[e.Ino] {
+			paths = append(paths, path)
+		}
+		return nil
+	})
+	slices.Sort(paths)
+	return paths, err
+}
