@@ -1,0 +1,57 @@
+package backend_test
+
+import (
+	"context"
+	"testing"
+
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/fault"
+	"github.com/porfs/porfs/backend/internal/storetest"
+)
+
+func TestMeterConforms(t *testing.T) {
+	storetest.Run(t, func(*testing.T) backend.Store { return backend.NewMeter(fault.Memory()) })
+}
+
+func TestMeterCounts(t *testing.T) {
+	m := backend.NewMeter(fault.Memory())
+	var outer, inner backend.Usage
+	ctx := backend.WithUsage(t.Context(), &outer)
+	storetest.Check(t, m.Put(ctx, "a", make([]byte, 10)))
+	_, err := m.Read(backend.WithUsage(ctx, &inner), "a", 4, make([]byte, 100))
+	storetest.Check(t, err)
+	storetest.Is(t, m.Create(t.Context(), "a", nil), backend.ErrExists)
+	storetest.Is(t, m.List(t.Context(), "", "", func(backend.Object) error { return errSilent }), errSilent)
+	storetest.Check(t, m.Delete(t.Context(), "a", "b"))
+
+	for _, c := range [][2]backend.Stats{
+		{inner.Stats(), {Reads: 1, BytesRead: 6}},
+		{outer.Stats(), {Reads: 1, BytesRead: 6, Writes: 1, BytesWritten: 10}},
+		{m.Stats(), {Reads: 1, BytesRead: 6, Writes: 2, BytesWritten: 10, Lists: 1, Deletes: 1}},
+	} {
+		if c[0] != c[1] {
+			t.Errorf("counted %+v, want %+v", c[0], c[1])
+		}
+	}
+}
+
+func TestMeterDown(t *testing.T) {
+	s := fault.New(fault.Memory())
+	m := backend.NewMeter(s)
+	for i, step := range []struct {
+		err  error
+		down bool
+	}{
+		{errSilent, false}, {errSilent, false}, {context.Canceled, false}, {errSilent, true},
+		{context.Canceled, true}, {backend.ErrDenied, false}, {errSilent, false},
+	} {
+		s.SetHook(failing(step.err))
+		storetest.Is(t, m.Put(t.Context(), "a", nil), step.err)
+		if m.Down() != step.down {
+			t.Errorf("after step %d, Down() = %v", i, m.Down())
+		}
+	}
+	if got := m.Stats(); got.Errors != 5 || got.LastError != errSilent.Error() {
+		t.Errorf("counted %+v", got)
+	}
+}
