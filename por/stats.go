@@ -3,8 +3,6 @@ package por
 import (
 	"math"
 	"sort"
-
-	"gonum.org/v1/gonum/mathext"
 )
 
 // BasicThreshold returns 1 − d/2n. A prover for the Basic scheme whose success
@@ -23,27 +21,50 @@ func HypergeometricP(gamma, good, t, g int) float64 {
 	if good < 0 || good > gamma || g < 0 || g > t || t > gamma {
 		return math.NaN()
 	}
-	return hypergeometricMean(gamma, good, t, func(i int) float64 {
-		if i >= g {
-			return 1
-		}
-		return 0
-	})
+	return hypergeometricMean(gamma, good, t, atLeast(g))
 }
 
 // hypergeometricMean is the mean of f(i), where i counts the good among t
 // things drawn from gamma without replacement.
+func hypergeometricMean(gamma, good, t int, f func(i int) float64) float64 {
+	mode := (float64(t) + 1) * (float64(good) + 1) / (float64(gamma) + 2)
+	return mean(max(0, t-(gamma-good)), int(mode), min(t, good), f, func(i int) float64 {
+		return float64(good-i) * float64(t-i) / (float64(i+1) * float64(gamma-good-t+i+1))
+	})
+}
+
+// BinomialP is the p-value for challenges drawn with replacement: the chance of
+// g or more correct responses in t from a prover whose success is threshold.
+// It is NaN unless 0 ≤ threshold ≤ 1 and 0 ≤ g ≤ t.
+func BinomialP(threshold float64, t, g int) float64 {
+	if !(threshold >= 0 && threshold <= 1) || g < 0 || g > t {
+		return math.NaN()
+	}
+	odds := threshold / (1 - threshold)
+	return mean(0, int((float64(t)+1)*threshold), t, atLeast(g), func(i int) float64 {
+		return odds * float64(t-i) / float64(i+1)
+	})
+}
+
+func atLeast(g int) func(i int) float64 {
+	return func(i int) float64 {
+		if i >= g {
+			return 1
+		}
+		return 0
+	}
+}
+
+// mean is the mean of f over a distribution on the integers from least to most,
+// which has one peak, at mode, and in which ratio(i) is P(i+1) / P(i).
 //
 // Each probability follows from its neighbour, outwards from the largest, and
 // their sum sets the scale. Logarithms of factorials would cancel most of their
-// digits once gamma is in the billions.
-func hypergeometricMean(gamma, good, t int, f func(i int) float64) float64 {
+// digits once the counts are in the billions, and gonum's incomplete beta
+// function does not converge near the peak once they are in the millions.
+func mean(least, mode, most int, f, ratio func(i int) float64) float64 {
 	const negligible = 1e-305
-	ratio := func(i int) float64 { // P(i+1) / P(i)
-		return float64(good-i) * float64(t-i) / (float64(i+1) * float64(gamma-good-t+i+1))
-	}
-	least, most := max(0, t-(gamma-good)), min(t, good)
-	mode := min(max(int((float64(t)+1)*(float64(good)+1)/(float64(gamma)+2)), least), most)
+	mode = min(max(mode, least), most)
 	all, sum := 1.0, f(mode)
 	for i, p := mode, 1.0; i < most && p > negligible; i++ {
 		p *= ratio(i)
@@ -54,19 +75,6 @@ func hypergeometricMean(gamma, good, t int, f func(i int) float64) float64 {
 		all, sum = all+p, sum+p*f(i-1)
 	}
 	return sum / all
-}
-
-// BinomialP is the p-value for challenges drawn with replacement: the chance of
-// g or more correct responses in t from a prover whose success is threshold.
-// It is NaN unless 0 ≤ threshold ≤ 1 and 0 ≤ g ≤ t.
-func BinomialP(threshold float64, t, g int) float64 {
-	switch {
-	case !(threshold >= 0 && threshold <= 1) || g < 0 || g > t:
-		return math.NaN()
-	case g == 0:
-		return 1
-	}
-	return mathext.RegIncBeta(float64(g), float64(t-g+1), threshold)
 }
 
 // LowerBound returns θ_L, the lower bound at confidence 1 − significance on the

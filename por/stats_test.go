@@ -6,6 +6,8 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+
+	"gonum.org/v1/gonum/mathext"
 )
 
 func TestHypergeometricPIsExact(t *testing.T) {
@@ -20,6 +22,27 @@ func TestHypergeometricPIsExact(t *testing.T) {
 		if got, want := HypergeometricP(gamma, good, asked, g), ratio(tail, binomial(gamma, asked)); !near(got, want, 1e-12) {
 			t.Errorf("HypergeometricP(%d, %d, %d, %d) = %v, want %v", gamma, good, asked, g, got, want)
 		}
+	}
+}
+
+func TestBinomialPAtLargeCounts(t *testing.T) {
+	for _, asked := range []int{1e6, 1e7, maxChallenges, 4e9} {
+		// By symmetry, half of everything and half of the middle term.
+		middle := 1 / math.Sqrt(math.Pi*float64(asked)/2)
+		if got, want := BinomialP(0.5, asked, asked/2), (1+middle)/2; !near(got, want, 1e-9) {
+			t.Errorf("half of %d: got %v, want %v", asked, got, want)
+		}
+		// Away from the peak, the incomplete beta function is good to a few digits.
+		for _, threshold := range []float64{0.5, 0.9, 0.999, 1 - 1e-8} {
+			peak := float64(asked) * threshold
+			g := min(asked, int(peak+4*math.Sqrt(peak*(1-threshold))))
+			if got, want := BinomialP(threshold, asked, g), mathext.RegIncBeta(float64(g), float64(asked-g+1), threshold); !near(got, want, 1e-4) {
+				t.Errorf("%d of %d at %v: got %v, want %v", g, asked, threshold, got, want)
+			}
+		}
+	}
+	if BinomialP(0, 5, 1) != 0 || BinomialP(0, 5, 0) != 1 || BinomialP(1, 5, 5) != 1 {
+		t.Error("wrong p-value for a prover that is never or always right")
 	}
 }
 
