@@ -8,8 +8,6 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
-
-	"github.com/klauspost/reedsolomon"
 )
 
 // seeded returns a source whose bytes are the same in every Go release.
@@ -110,7 +108,7 @@ func TestEncodeIsTheLibrarys(t *testing.T) {
 	for _, c := range [][3]int{{1, 2, 64}, {2, 7, 128}, {9, 12, 3*maxStripeWidth + 64}, {300, 400, 4096}, {5000, 9100, 2112}} {
 		k, n := c[0], c[1]
 		_, _, blocks := codeword(t, k, n, c[2])
-		if ok, err := must(reedsolomon.New(k, n-k, reedsolomon.WithLeopardGF16(true))).Verify(blocks); !ok {
+		if ok, err := leopard(k, n).Verify(blocks); !ok {
 			t.Errorf("k=%d n=%d: the library finds other parity, or %v", k, n, err)
 		}
 	}
@@ -122,9 +120,9 @@ func TestAnyTwoPiecesDecode(t *testing.T) {
 		code, buf, blocks := codeword(t, c[0]*piece, pieces*piece, 128)
 		want := bytes.Clone(buf)
 		for lost := range subsets(pieces, 2) {
-			erased := make([]bool, len(blocks))
+			erased := erasePieces(len(blocks), piece, lost...)
 			for i := range erased {
-				if erased[i] = slices.Contains(lost, i/piece); erased[i] {
+				if erased[i] {
 					spoil(blocks[i])
 				}
 			}
@@ -175,7 +173,7 @@ func TestCodeLimits(t *testing.T) {
 func BenchmarkCode(b *testing.B) {
 	const k, n, size, piece = 16384, 20480, 4096, 2048
 	code, _, blocks := codeword(b, k, n, size)
-	library := must(reedsolomon.New(k, n-k, reedsolomon.WithLeopardGF16(true)))
+	library := leopard(k, n)
 	run := func(name string, f func() error) {
 		b.Run(name, func(b *testing.B) {
 			b.SetBytes(k * size)
@@ -196,6 +194,7 @@ func BenchmarkCode(b *testing.B) {
 		{"OneBlock", func(i int) bool { return i == 5000 }},
 		{"Pieces0And1", func(i int) bool { return i/piece < 2 }},
 		{"Pieces2And7", func(i int) bool { return i/piece == 2 || i/piece == 7 }},
+		{"Pieces3And8", func(i int) bool { return i/piece == 3 || i/piece == 8 }},
 		{"EveryFifthBlock", func(i int) bool { return i%5 == 0 }},
 	} {
 		erased, shards := make([]bool, n), slices.Clone(blocks)

@@ -21,7 +21,7 @@ type toy struct {
 }
 
 func newToy(kind Kind, q, k, n, l int) *toy {
-	f := must(PrimeField(q))
+	f := smallField(q)
 	y := &toy{Scheme: must(NewScheme(f, Params{Kind: kind, N: n, D: n - k + 1, L: l})), q: q, code: must(NewReedSolomon(f, k, n))}
 	y.challenges, y.messages = slices.Collect(y.All()), allVectors(f, k)
 	return y
@@ -78,7 +78,7 @@ func ratio(a, b *big.Int) float64 {
 }
 
 func TestDistancesByEnumeration(t *testing.T) {
-	for _, size := range [][2]int{{2, 2}, {3, 2}, {3, 3}, {5, 3}, {5, 4}, {5, 5}, {7, 4}} {
+	for _, size := range [][2]int{{2, 2}, {3, 2}, {3, 3}, {4, 3}, {4, 4}, {5, 3}, {5, 4}, {5, 5}, {7, 4}} {
 		q, n := size[0], size[1]
 		for k := 1; k <= min(n, 3); k++ {
 			for _, kind := range kinds {

@@ -87,7 +87,7 @@ func (p *cheat) extracted() bool {
 func TestLiteralExtractorAtTheThreshold(t *testing.T) {
 	src := seeded(15)
 	for _, kind := range kinds {
-		for _, size := range [][4]int{{3, 1, 3, 2}, {3, 2, 3, 2}, {5, 2, 4, 2}, {5, 3, 5, 2}, {7, 2, 6, 2}} {
+		for _, size := range [][4]int{{3, 1, 3, 2}, {3, 2, 3, 2}, {4, 2, 4, 3}, {5, 2, 4, 2}, {5, 3, 5, 2}, {7, 2, 6, 2}} {
 			if kind.dense() && size[2] > 4 {
 				continue
 			}
@@ -151,7 +151,7 @@ func TestAverageSuccess(t *testing.T) {
 
 func TestEfficientExtractorsAgree(t *testing.T) {
 	src := seeded(17)
-	for _, y := range []*toy{newToy(Basic, 11, 2, 11, 1), newToy(MSWV2, 7, 2, 6, 1), newToy(MSWV2, 7, 2, 6, 2), newToy(MSWV2, 5, 2, 4, 4)} {
+	for _, y := range []*toy{newToy(Basic, 11, 2, 11, 1), newToy(MSWV2, 7, 2, 6, 1), newToy(MSWV2, 7, 2, 6, 2), newToy(MSWV2, 5, 2, 4, 4), newToy(MSWV2, 4, 2, 4, 2)} {
 		offset, distance := y.lightest()
 		for trial := range 20 {
 			p := newCheat(y, src, (distance-1)/2, [][]int{offset, nil}[trial%2])

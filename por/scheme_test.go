@@ -151,16 +151,3 @@ func TestTickets(t *testing.T) {
 		t.Error("an empty ticket passed an empty response")
 	}
 }
-
-func TestPrimeField(t *testing.T) {
-	for _, p := range []int{-7, 0, 1, 4, 561, 1<<31 + 11} {
-		if _, err := PrimeField(p); err == nil {
-			t.Errorf("order %d was accepted", p)
-		}
-	}
-	const p = 1<<31 - 1
-	f := must(PrimeField(p))
-	if f.Mul(p-1, p-1) != 1 || f.Add(p-1, 2) != 1 || f.Sub(1, 2) != p-1 || f.Mul(f.Inv(12345), 12345) != 1 || f.Inv(0) != 0 {
-		t.Error("wrong arithmetic near the order")
-	}
-}
