@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"errors"
+	"flag"
 	"fmt"
 	"io/fs"
 	"os"
@@ -29,6 +30,11 @@ var testMaster = func() (k MasterKey) {
 }()
 
 var bothModes = []TagMode{TagsRandom, TagsDerived}
+
+func TestMain(m *testing.M) {
+	_ = flag.Set("rapid.seed", "1") // the command line can still choose another
+	m.Run()
+}
 
 func check(t testing.TB, err error) {
 	t.Helper()

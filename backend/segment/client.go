@@ -82,10 +82,10 @@ func (c *Client) reportDamage(s Info) {
 
 // borrow waits for a place in the semaphore and returns a buffer that holds a
 // full segment. All such buffers have one size, so that they are reused.
-func (c *Client) borrow(ctx context.Context, semaphore chan struct{}) (records, error) {
+func borrow(ctx context.Context, semaphore chan struct{}, l Layout) (records, error) {
 	select {
 	case semaphore <- struct{}{}:
-		return mem.Get(int(Info{Size: c.layout.Capacity(), Layout: c.layout}.StoredSize())), nil
+		return mem.Get(int(Info{Size: l.Capacity(), Layout: l}.StoredSize())), nil
 	case <-ctx.Done():
 		return nil, context.Cause(ctx)
 	}

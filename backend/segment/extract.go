@@ -32,6 +32,7 @@ type extractor struct {
 	running map[ID]*extraction
 	patches []*patch // least recently used first
 	gaveUp  time.Time
+	outage  *outage // the latest, or nil
 }
 
 // An extraction runs for as long as a read waits for it.
@@ -41,6 +42,9 @@ type extraction struct {
 	done    chan struct{}
 	err     error
 }
+
+// An outage is the end of an extraction that got no answer at all.
+type outage struct{ cause error }
 
 // A patch is what an extraction leaves behind: the data blocks that the stores
 // did not supply. Later reads fetch the others as usual.
@@ -117,7 +121,8 @@ func (e *extractor) extract(ctx context.Context, s Info, sp *Span) error {
 		runCtx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 		x = &extraction{waiting: map[*Span]bool{}, cancel: cancel, done: make(chan struct{})}
 		e.running[s.ID] = x
-		e.wg.Go(func() { e.run(runCtx, s, x) })
+		before := e.outage
+		e.wg.Go(func() { e.run(runCtx, s, x, before) })
 	}
 	x.waiting[sp] = true
 	e.mu.Unlock()
@@ -136,7 +141,7 @@ func (e *extractor) extract(ctx context.Context, s Info, sp *Span) error {
 	return context.Cause(ctx)
 }
 
-func (e *extractor) run(ctx context.Context, s Info, x *extraction) {
+func (e *extractor) run(ctx context.Context, s Info, x *extraction, before *outage) {
 	defer close(x.done)
 	defer x.cancel()
 
@@ -145,9 +150,12 @@ func (e *extractor) run(ctx context.Context, s Info, x *extraction) {
 		v = e.client.gcmVerifier(s) // pads that cannot be read must cost no data
 	}
 	var p *patch
-	scan, err := v.scan(ctx, s.K())
+	scan, err := v.newScan(ctx)
 	if err == nil {
 		defer scan.Close()
+		err = e.read(ctx, scan, before)
+	}
+	if err == nil {
 		err = scan.decode((*por.Code).DecodeData)
 		p = newPatch(scan, err)
 		// The scan may have stopped before it came to the damage that the
@@ -174,6 +182,26 @@ func (e *extractor) run(ctx context.Context, s Info, x *extraction) {
 			return nil
 		})
 	}
+}
+
+// read fetches enough of a segment to decode it. If there was an outage while
+// the scan waited for its memory, it does not try: a queue of extractions that
+// each time out in turn would leave the wait of the last read without a bound.
+func (e *extractor) read(ctx context.Context, scan *Scan, before *outage) error {
+	e.mu.Lock()
+	latest := e.outage
+	e.mu.Unlock()
+	if latest != before {
+		scan.Err = latest.cause
+		return nil
+	}
+	err := scan.read(ctx, scan.v.info.K())
+	if err == nil && slices.Max(scan.States) == Unanswered {
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		e.outage = &outage{scan.Err}
+	}
+	return err
 }
 
 // newPatch returns what is worth keeping of a scan that decoded with err.

@@ -30,24 +30,22 @@ type Cache interface {
 type Span struct {
 	first  int
 	buf    records
-	states []State
-	err    error // why some blocks are not usable
+	states []State // nil if the read was refused
+	err    error   // why some blocks are not usable
 }
 
 // Read returns count blocks of a segment, starting with block first. Blocks
 // that are missing or fail their check are extracted from the other records.
 // If that fails, the span holds those that were sound. cache may be nil.
 func (c *Client) Read(ctx context.Context, s Info, first, count int, cache Cache) *Span {
-	sp := &Span{first: first, buf: mem.Get(count * RecordSize), states: make([]State, count)}
+	if err := s.checkBlocks(first, count); err != nil {
+		return &Span{err: err}
+	}
 	v := c.gcmVerifier(s)
 	if v.gcm == nil {
-		sp.err = errAuditOnly
-		return sp
+		return &Span{err: errAuditOnly}
 	}
-	if first < 0 || first+count > s.K() {
-		sp.err = fmt.Errorf("segment %v has %d blocks, and none from %d to %d", s.ID, s.K(), first, first+count-1)
-		return sp
-	}
+	sp := &Span{first: first, buf: mem.Get(count * RecordSize), states: make([]State, count)}
 	if cache != nil && cache.Load(s.ID, first, sp.buf) {
 		var nonce nonce
 		for i := range count {
@@ -70,6 +68,16 @@ func (c *Client) Read(ctx context.Context, s Info, first, count int, cache Cache
 		}
 	}
 	return sp
+}
+
+func (s Info) checkBlocks(first, count int) error {
+	if err := s.Validate(); err != nil {
+		return err
+	}
+	if first < 0 || count < 0 || count > s.K()-first {
+		return fmt.Errorf("segment %v has %d blocks, and not %d from block %d on", s.ID, s.K(), count, first)
+	}
+	return nil
 }
 
 func unusable(s State) bool { return !s.Usable() }
@@ -127,7 +135,7 @@ func (sp *Span) fill(block func(index int) []byte) {
 
 // Err returns why the span lacks blocks, or nil if it has them all.
 func (sp *Span) Err() error {
-	if sp.complete() {
+	if sp.states != nil && sp.complete() {
 		return nil
 	}
 	return sp.err
@@ -135,6 +143,12 @@ func (sp *Span) Err() error {
 
 // Check fails if any of some content lies in a block that could not be had.
 func (sp *Span) Check(r Range) error {
+	if sp.states == nil {
+		return sp.err
+	}
+	if r.Off < sp.first*BlockSize || r.Len > (sp.first+len(sp.states))*BlockSize-r.Off {
+		return fmt.Errorf("%d bytes at %d lie outside the blocks that were read", r.Len, r.Off)
+	}
 	for block := r.Off / BlockSize; block*BlockSize < r.Off+r.Len; block++ {
 		if !sp.states[block-sp.first].Usable() {
 			return fmt.Errorf("block %d: %w", block, sp.err)

@@ -33,7 +33,8 @@ type Scan struct {
 
 	v      *Verifier
 	buf    records
-	sealed bool // buf holds the full codeword, encrypted
+	sealed bool         // buf holds the full codeword, encrypted
+	mended map[int]bool // damaged pieces whose records the fallback supplied
 }
 
 // Scan reads every piece of a segment. It never uses a cache.
@@ -42,32 +43,40 @@ func (c *Client) Scan(ctx context.Context, s Info) (*Scan, error) {
 	if err != nil {
 		return nil, err
 	}
-	return v.scan(ctx, s.N())
-}
-
-// scan gives up on the pieces still under way once enough records are usable.
-func (v *Verifier) scan(ctx context.Context, enough int) (*Scan, error) {
-	c, s := v.client, v.info
-	buf, err := c.borrow(ctx, c.scans)
+	scan, err := v.newScan(ctx)
 	if err != nil {
 		return nil, err
 	}
-	scan := &Scan{States: make([]State, s.N()), v: v, buf: buf}
-	scan.fetchPieces(ctx, enough)
-	if scan.usable() < s.K() && !scan.Lost() {
-		scan.salvage(ctx)
-	}
-	if scan.usable() < s.K() && c.opts.Fallback != nil {
-		scan.askFallback(ctx)
-	}
-	if ctx.Err() != nil {
+	if err := scan.read(ctx, s.N()); err != nil {
 		scan.Close()
-		return nil, context.Cause(ctx)
-	}
-	if !slices.Contains(scan.States, Unanswered) {
-		scan.Err = nil
+		return nil, err
 	}
 	return scan, nil
+}
+
+// newScan waits until there is room for another segment in memory.
+func (v *Verifier) newScan(ctx context.Context) (*Scan, error) {
+	buf, err := borrow(ctx, v.client.scans, v.info.Layout)
+	if err != nil {
+		return nil, err
+	}
+	return &Scan{States: make([]State, v.info.N()), v: v, buf: buf, mended: map[int]bool{}}, nil
+}
+
+// read gives up on the pieces still under way once enough records are usable.
+// It fails only if ctx ends.
+func (s *Scan) read(ctx context.Context, enough int) error {
+	s.fetchPieces(ctx, enough)
+	if s.usable() < s.v.info.K() && !s.Lost() {
+		s.salvage(ctx)
+	}
+	if s.usable() < s.v.info.K() && s.v.client.opts.Fallback != nil {
+		s.askFallback(ctx)
+	}
+	if !slices.Contains(s.States, Unanswered) {
+		s.Err = nil
+	}
+	return context.Cause(ctx)
 }
 
 func (s *Scan) fetchPieces(ctx context.Context, enough int) {
@@ -134,6 +143,9 @@ func (s *Scan) askFallback(ctx context.Context) {
 		if !s.States[i].Usable() && len(record) == RecordSize {
 			copy(s.buf.at(i), record)
 			if state := s.v.open(&nonce, i, s.buf.at(i)); state.Usable() {
+				if s.States[i].Damaged() {
+					s.mended[i/s.v.info.PieceRecords()] = true
+				}
 				s.States[i] = state
 				need--
 			}
@@ -228,7 +240,7 @@ func (s *Scan) Repair(ctx context.Context, also ...int) (written []int, err erro
 	info := s.v.info
 	var due []int
 	for piece, states := range slices.Collect(slices.Chunk(s.States, info.PieceRecords())) {
-		if slices.ContainsFunc(states, State.Damaged) || slices.Contains(also, piece) {
+		if slices.ContainsFunc(states, State.Damaged) || s.mended[piece] || slices.Contains(also, piece) {
 			due = append(due, piece)
 		}
 	}

@@ -41,6 +41,9 @@ type Verifier struct {
 
 // Verifier loads the keys of a segment.
 func (c *Client) Verifier(s Info) (*Verifier, error) {
+	if err := s.Validate(); err != nil {
+		return nil, err
+	}
 	v := c.gcmVerifier(s)
 	tags, err := c.keys.Tags(s.ID[:], s.N())
 	if err != nil && (v.gcm == nil || !errors.Is(err, keystore.ErrNoPads)) {
@@ -72,6 +75,9 @@ func (v *Verifier) Tags() *keystore.Tags { return v.tags }
 // Challenge reads one record from its store and checks it. The error says why
 // a record is Unanswered.
 func (v *Verifier) Challenge(ctx context.Context, index int) (State, error) {
+	if index < 0 || index >= v.info.N() {
+		return Unanswered, fmt.Errorf("segment %v has no record %d", v.info.ID, index)
+	}
 	buf := make(records, RecordSize)
 	var state [1]State
 	err := v.fetch(ctx, index, buf, state[:], nil)

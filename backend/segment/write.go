@@ -28,7 +28,7 @@ func (c *Client) NewBuilder(ctx context.Context) (*Builder, error) {
 	if !ok {
 		return nil, errAuditOnly
 	}
-	buf, err := c.borrow(ctx, c.builders)
+	buf, err := borrow(ctx, c.builders, c.layout)
 	if err != nil {
 		return nil, err
 	}
