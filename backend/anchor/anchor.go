@@ -6,6 +6,7 @@ package anchor
 import (
 	"bytes"
 	"context"
+	"crypto/cipher"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -54,7 +55,8 @@ func New(pool *backend.Pool, master keystore.MasterKey, config Config) *Anchor {
 //	"porfs" | kind (1) | format (2, big-endian) | clear part | nonce (24) | ciphertext
 //
 // sealed with XChaCha20-Poly1305. The key depends on the kind; all that comes
-// before the nonce, and the object's label, are associated data.
+// before the nonce, and the object's label, are associated data. Later formats
+// keep the envelope, so that the key tells them from a spoilt format field.
 const (
 	magic      = "porfs"
 	headerSize = len(magic) + 3
@@ -64,8 +66,13 @@ const (
 	kindLease  = 'L'
 )
 
-func sealEnvelope(master keystore.MasterKey, kind byte, label string, clearPart, body []byte) []byte {
+func envelopeCipher(master keystore.MasterKey, kind byte) cipher.AEAD {
 	aead, _ := chacha20poly1305.NewX(master.Derive("anchor", []byte{kind})) // the key's length is fixed
+	return aead
+}
+
+func sealEnvelope(master keystore.MasterKey, kind byte, label string, clearPart, body []byte) []byte {
+	aead := envelopeCipher(master, kind)
 	front := append(append([]byte(magic), kind, Format>>8, Format&0xff), clearPart...)
 	nonce := make([]byte, aead.NonceSize())
 	_, _ = rand.Read(nonce) // never fails
@@ -84,20 +91,18 @@ func checkHeader(data []byte, kind byte) error {
 }
 
 func openEnvelope(master keystore.MasterKey, kind byte, label string, clearSize int, data []byte) ([]byte, error) {
-	if err := checkHeader(data, kind); err != nil {
-		return nil, err
+	headerErr := checkHeader(data, kind)
+	front, nonceEnd := headerSize+clearSize, headerSize+clearSize+chacha20poly1305.NonceSizeX
+	if len(data) >= nonceEnd {
+		body, err := envelopeCipher(master, kind).Open(nil, data[front:nonceEnd], data[nonceEnd:], append(data[:front:front], label...))
+		if err == nil {
+			return body, headerErr
+		}
 	}
-	aead, _ := chacha20poly1305.NewX(master.Derive("anchor", []byte{kind})) // the key's length is fixed
-	front := headerSize + clearSize
-	if len(data) < front+aead.NonceSize() {
-		return nil, errNotAuthentic
+	if errors.Is(headerErr, ErrNewerFormat) {
+		return nil, fmt.Errorf("%w, or of %w", errNotAuthentic, headerErr)
 	}
-	nonce, ciphertext := data[front:front+aead.NonceSize()], data[front+aead.NonceSize():]
-	body, err := aead.Open(nil, nonce, ciphertext, append(data[:front:front], label...))
-	if err != nil {
-		return nil, errNotAuthentic
-	}
-	return body, nil
+	return nil, errNotAuthentic
 }
 
 // readSmall returns at most limit bytes of an object. One that is longer is
@@ -124,5 +129,8 @@ func copyName(base string, n int) string { return base + "." + strconv.Itoa(n) }
 
 // isDamage tells an answer that shows damage from the lack of an answer.
 func isDamage(err error) bool {
-	return errors.Is(err, backend.ErrNotFound) || errors.Is(err, errNotAuthentic) || errors.Is(err, ErrNewerFormat)
+	return errors.Is(err, backend.ErrNotFound) || errors.Is(err, errNotAuthentic)
 }
+
+// isNewer reports whether err comes from an authentic object of a later format.
+func isNewer(err error) bool { return errors.Is(err, ErrNewerFormat) && !isDamage(err) }

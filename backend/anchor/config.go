@@ -76,17 +76,33 @@ func openConfig(master keystore.MasterKey, data []byte) (c storedConfig, err err
 
 func parseConfig(body []byte) (c storedConfig, err error) {
 	if err := json.Unmarshal(body, &c); err != nil {
-		return c, fmt.Errorf("parsing the configuration: %w", err)
+		return c, fmt.Errorf("malformed: %w", err)
 	}
 	if id, err := hex.DecodeString(c.Volume); err != nil || len(id) != volumeIDSize || c.Slot < 0 || c.Slot >= len(c.Stores) {
-		return c, errors.New("the configuration is malformed")
+		return c, errors.New("malformed: it lacks the volume's id or one of its stores")
 	}
-	return c, c.Layout.Validate(len(c.Stores))
+	if err := c.Layout.Validate(len(c.Stores)); err != nil {
+		return c, fmt.Errorf("malformed: %w", err)
+	}
+	return c, nil
+}
+
+// checkReadable refuses a configuration that could be written but not read back.
+func (a *Anchor) checkReadable(c Config) error {
+	data := sealConfig(a.master, c, a.pool.Len()-1)
+	if len(data) > maxConfigSize {
+		return fmt.Errorf("the configuration has %d bytes, more than the limit of %d; use shorter addresses", len(data), maxConfigSize)
+	}
+	if _, err := openConfig(a.master, data); err != nil {
+		return fmt.Errorf("the configuration is %w", err)
+	}
+	return nil
 }
 
 // A Sealed configuration is the copies that one store holds, not yet authenticated.
 type Sealed struct {
 	copies [][]byte // each with a header of this format and a whole clear part
+	newer  [][]byte // those that claim a later format
 }
 
 // ReadConfig fetches the configuration from one store.
@@ -109,7 +125,7 @@ func ReadConfig(ctx context.Context, store backend.Store) (*Sealed, error) {
 		case err == nil && len(data[n]) >= headerSize+configClearSize:
 			s.copies = append(s.copies, data[n])
 		case errors.Is(err, ErrNewerFormat):
-			newer = err
+			newer, s.newer = err, append(s.newer, data[n])
 		case err == nil || errors.Is(err, errNotAuthentic):
 			damaged = fmt.Errorf("every copy of the configuration is %w", errNotAuthentic)
 		case !errors.Is(err, backend.ErrNotFound):
@@ -136,7 +152,7 @@ func (s *Sealed) Volumes() (ids []string) {
 func (s *Sealed) Unlock(secret string) (keystore.MasterKey, error) {
 	master, recoveryErr := keystore.ParseRecoveryKey(secret)
 	if recoveryErr == nil {
-		if _, _, err := s.Open(master); err == nil {
+		if _, _, err := s.Open(master); err == nil || isNewer(err) {
 			return master, nil
 		}
 		recoveryErr = errors.New("the recovery key is of another volume")
@@ -167,8 +183,10 @@ func (s *Sealed) Unlock(secret string) (keystore.MasterKey, error) {
 func (s *Sealed) Open(master keystore.MasterKey) (Config, int, error) {
 	var best *storedConfig
 	var failure error
-	for _, data := range s.copies {
-		if c, err := openConfig(master, data); err != nil {
+	for _, data := range slices.Concat(s.newer, s.copies) {
+		if c, err := openConfig(master, data); isNewer(err) {
+			return Config{}, 0, err
+		} else if err != nil {
 			failure = err
 		} else if best == nil || c.Generation > best.Generation {
 			best = &c
@@ -178,59 +196,6 @@ func (s *Sealed) Open(master keystore.MasterKey) (Config, int, error) {
 		return Config{}, 0, fmt.Errorf("every copy of the configuration is %w", failure)
 	}
 	return best.Config, best.Slot, nil
-}
-
-// CheckEmpty fails unless a store answers and holds no trace of a volume.
-func CheckEmpty(ctx context.Context, store backend.Store) error {
-	for _, prefix := range []string{configName + ".", headPrefix, "segments/"} {
-		err := store.List(ctx, prefix, "", func(o backend.Object) error {
-			if prefix != configName+"." || len(o.Name) == len(copyName(configName, 0)) {
-				return ErrVolumeThere
-			}
-			return nil
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// Create writes a new volume's configuration and first head to stores that
-// are empty. If it fails, it removes what it wrote.
-func (a *Anchor) Create(ctx context.Context, first Head) error {
-	_, err := a.pool.Most(ctx, 0, func(ctx context.Context, _ int, m *backend.Member) error {
-		return CheckEmpty(ctx, m)
-	})
-	if err != nil {
-		return err
-	}
-	written := make([][]string, a.pool.Len())
-	_, err = a.pool.Most(ctx, 0, func(ctx context.Context, slot int, m *backend.Member) error {
-		config, head := sealConfig(a.master, a.Config(), slot), a.sealHead(first)
-		// Of two racing calls, the first Create lets only one go on.
-		for n := range copies {
-			for _, o := range []struct {
-				name string
-				data []byte
-			}{{copyName(configName, n), config}, {copyName(first.Number.name(), n), head}} {
-				if err := m.Create(ctx, o.name, o.data); errors.Is(err, backend.ErrExists) {
-					return ErrVolumeThere
-				} else if err != nil {
-					return err
-				}
-				written[slot] = append(written[slot], o.name)
-			}
-		}
-		return nil
-	})
-	if err != nil {
-		ctx := context.WithoutCancel(ctx) // an interrupted call must tidy up too
-		for slot, names := range written {
-			_ = a.pool.At(slot).Delete(ctx, names...) // the first error is the one to tell
-		}
-	}
-	return err
 }
 
 // Config returns the newest configuration seen.
@@ -262,6 +227,8 @@ func (a *Anchor) checkStore(ctx context.Context, slot int, store backend.Store) 
 	}
 	c, itsSlot, err := sealed.Open(a.master)
 	switch {
+	case isNewer(err):
+		return err
 	case err == nil && itsSlot != slot:
 		return fmt.Errorf("%w: it is store %d of this one, in the place of store %d", ErrOtherVolume, itsSlot, slot)
 	case err == nil:
@@ -293,6 +260,9 @@ func (a *Anchor) UpdateConfig(ctx context.Context, spare int, change func(*Confi
 	c := a.Config()
 	change(&c)
 	c.Generation++
+	if err := a.checkReadable(c); err != nil {
+		return err
+	}
 	_, err := a.pool.Most(ctx, spare, func(ctx context.Context, slot int, m *backend.Member) error {
 		return putCopies(ctx, m, configName, sealConfig(a.master, c, slot))
 	})

@@ -79,7 +79,7 @@ func (a *Anchor) readHeadCopy(ctx context.Context, store backend.Store, n Number
 
 // readHead returns the first authentic copy in the given stores.
 func (a *Anchor) readHead(ctx context.Context, n Number, slots []int) (Head, error) {
-	var unanswered, newer error
+	var unanswered, maybeNewer error
 	for _, slot := range slots {
 		m := a.pool.At(slot)
 		for nth := range copies {
@@ -87,14 +87,16 @@ func (a *Anchor) readHead(ctx context.Context, n Number, slots []int) (Head, err
 			switch {
 			case err == nil:
 				return Head{n, body}, nil
+			case isNewer(err):
+				return Head{}, fmt.Errorf("head %v: %w", n, err)
 			case errors.Is(err, ErrNewerFormat):
-				newer = err
+				maybeNewer = err
 			case !isDamage(err):
 				unanswered = fmt.Errorf("%s: %w", m.Name, err)
 			}
 		}
 	}
-	return Head{}, fmt.Errorf("head %v: %w", n, cmp.Or(unanswered, newer, errNotAuthentic))
+	return Head{}, fmt.Errorf("head %v: %w", n, cmp.Or(unanswered, maybeNewer, errNotAuthentic))
 }
 
 // A Listing is the heads that the stores show, none of them authenticated yet.

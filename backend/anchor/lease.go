@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -32,6 +33,7 @@ const (
 	maxLeaseSize  = 8 << 10
 	maxLeasesRead = 64
 	claimAttempts = 5
+	maxHolderName = 512 // characters, which escaped still fit in maxLeaseSize
 )
 
 var (
@@ -72,6 +74,12 @@ func leaseName(epoch, nonce uint64) string {
 	return fmt.Sprintf("%s%016x-%016x", leasePrefix, epoch, nonce)
 }
 
+func parseLeaseName(name string) (epoch uint64, ok bool) {
+	var nonce uint64
+	_, err := fmt.Sscanf(strings.TrimPrefix(name, leasePrefix), "%16x-%16x", &epoch, &nonce)
+	return epoch, err == nil && leaseName(epoch, nonce) == name
+}
+
 // claims returns the authentic claims from an epoch on, the latest first,
 // leaving out the one named own. Where stores hold different versions of a
 // claim, it returns the last one written.
@@ -101,9 +109,7 @@ func (a *Anchor) claimsIn(ctx context.Context, store backend.Store, since uint64
 	for range claimAttempts {
 		var listed []claim
 		err := listSmall(ctx, store, leasePrefix, fmt.Sprintf("%s%016x", leasePrefix, since), func(name string) {
-			var epoch, nonce uint64
-			_, err := fmt.Sscanf(strings.TrimPrefix(name, leasePrefix), "%16x-%16x", &epoch, &nonce)
-			if err == nil && leaseName(epoch, nonce) == name && name != own {
+			if epoch, ok := parseLeaseName(name); ok && name != own {
 				listed = append(listed[max(0, len(listed)+1-maxLeasesRead):], claim{epoch: epoch, name: name})
 			}
 		})
@@ -136,6 +142,7 @@ func (a *Anchor) claimsIn(ctx context.Context, store backend.Store, since uint64
 // Acquire takes the lease, with an epoch later than after. It refuses one that
 // another holder has neither released nor let run out, unless takeover is set.
 func (a *Anchor) Acquire(ctx context.Context, me Holder, after uint64, takeover bool, now func() time.Time) (*Lease, error) {
+	me.Name = fmt.Sprintf("%.*s", maxHolderName, me.Name)
 	for attempt := 1; ; attempt++ {
 		earlier, err := a.claims(ctx, 0, "")
 		if err != nil {
@@ -158,7 +165,9 @@ func (a *Anchor) Acquire(ctx context.Context, me Holder, after uint64, takeover 
 					"or if that machine is gone, wait or use --takeover", ErrLeaseHeld, c.Holder.Name, left.Round(time.Second))
 			}
 		}
-		after = max(after, last)
+		if after = max(after, last); after == math.MaxUint64 {
+			return nil, errors.New("taking the lease: a store shows the last possible epoch, which no writer can have reached")
+		}
 		l.claim = claim{Holder: me, epoch: after + 1, name: leaseName(after+1, rand.Uint64())}
 		if err := l.put(ctx, false); err != nil {
 			return nil, err

@@ -1,0 +1,193 @@
+package anchor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/fault"
+	"github.com/porfs/porfs/backend/internal/storetest"
+)
+
+var (
+	laptop = Holder{"a", "laptop:/state"}
+	server = Holder{"b", "server:/state"}
+)
+
+func (f *fixture) acquire(me Holder, takeover bool) *Lease {
+	f.Helper()
+	l, err := f.machine().Acquire(f.Context(), me, 0, takeover, time.Now)
+	storetest.Check(f, err)
+	return l
+}
+
+func (f *fixture) wantRefused(me Holder, holder string) {
+	f.Helper()
+	_, err := f.machine().Acquire(f.Context(), me, 0, false, time.Now)
+	if storetest.Is(f, err, ErrLeaseHeld); !strings.Contains(err.Error(), holder) {
+		f.Fatalf("%q does not name %q", err, holder)
+	}
+}
+
+func TestLeasePassesOn(t *testing.T) {
+	for name, c := range map[string]struct {
+		next     Holder
+		wait     time.Duration
+		takeover bool
+		release  bool
+	}{
+		"same machine": {next: laptop},
+		"run out":      {next: server, wait: LeaseTime},
+		"takeover":     {next: server, takeover: true},
+		"released":     {next: server, release: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				f := created(t, 1)
+				old := f.acquire(laptop, false)
+				for range 3 {
+					time.Sleep(LeaseTime - time.Second)
+					f.wantRefused(server, laptop.Name)
+					storetest.Check(t, old.Renew(t.Context()))
+				}
+				if time.Sleep(c.wait); c.release {
+					storetest.Check(t, old.Release(t.Context()))
+				}
+				l := f.acquire(c.next, c.takeover)
+				if l.Epoch() != old.Epoch()+1 || l.Contested == c.release {
+					t.Errorf("epoch %d follows %d, contested = %v", l.Epoch(), old.Epoch(), l.Contested)
+				}
+				storetest.Is(t, old.Renew(t.Context()), ErrReplaced)
+				storetest.Says(t, old.Check(t.Context()), c.next.Name)
+				if left := storetest.Names(t, f.stores[0], leasePrefix, ""); len(left) != 1 {
+					t.Errorf("the store holds %q", left)
+				}
+
+				// A replaced writer that unmounts does not free its successor's lease.
+				storetest.Check(t, old.Release(t.Context()))
+				f.wantRefused(Holder{ID: "c"}, c.next.Name)
+				storetest.Check(t, l.Renew(t.Context()))
+			})
+		})
+	}
+}
+
+// unconditional is a store whose Create does not even look before it writes.
+type unconditional struct{ backend.Store }
+
+func (u unconditional) Create(ctx context.Context, name string, data []byte) error {
+	return u.Put(ctx, name, data)
+}
+
+// Random delays in a fake clock give each round another order of requests.
+func TestRacingClaimantsNeverBothWin(t *testing.T) {
+	for _, conditional := range []bool{true, false} {
+		won := 0
+		for round := range uint64(100) {
+			synctest.Test(t, func(t *testing.T) {
+				f := created(t, 1+int(round%2)*2)
+				var mu sync.Mutex
+				delays := rand.New(rand.NewPCG(round, 0))
+				for slot, store := range f.stores {
+					if !conditional {
+						f.stores[slot] = fault.New(unconditional{store})
+					}
+					store.SetHook(func(context.Context, fault.Op) error {
+						mu.Lock()
+						delay := time.Duration(delays.IntN(50)) * time.Millisecond
+						mu.Unlock()
+						time.Sleep(delay)
+						return nil
+					})
+				}
+				winners := f.race(3)
+				if won += len(winners); len(winners) > 1 {
+					t.Fatalf("round %d has %d writers", round, len(winners))
+				}
+				for _, l := range winners {
+					storetest.Check(t, l.Check(t.Context()))
+				}
+			})
+		}
+		if won < 80 {
+			t.Errorf("only %d races of 100 had a winner", won)
+		}
+	}
+}
+
+func (f *fixture) race(claimants int) (winners []*Lease) {
+	var mu sync.Mutex
+	var wg sync.WaitGroup
+	for i := range claimants {
+		wg.Go(func() {
+			l, err := f.machine().Acquire(f.Context(), Holder{ID: fmt.Sprint(i)}, 0, false, time.Now)
+			mu.Lock()
+			defer mu.Unlock()
+			if err == nil {
+				winners = append(winners, l)
+			} else if !errors.Is(err, ErrLeaseHeld) {
+				f.Error(err)
+			}
+		})
+	}
+	wg.Wait()
+	return winners
+}
+
+func TestLostLeaseStillLeavesOneWriter(t *testing.T) {
+	for _, lose := range []func(f *fixture, name string){
+		func(f *fixture, name string) { f.remove(name) },
+		func(f *fixture, name string) { f.flip(name, headerSize-1) },
+	} {
+		f := created(t, 1)
+		old := f.acquire(laptop, false)
+		lose(f, old.claim.name)
+		storetest.Check(t, old.Renew(t.Context()))
+		f.wantRefused(server, laptop.Name)
+
+		lose(f, old.claim.name)
+		l := f.acquire(server, false)
+		storetest.Is(t, old.Renew(t.Context()), ErrReplaced)
+		if storetest.Check(t, l.Renew(t.Context())); !l.Contested {
+			t.Error("a lease without a released predecessor is not contested")
+		}
+	}
+}
+
+func TestLeaseWithStoresDown(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := created(t, 3)
+		f.stores[0].SetHook(silent)
+		l := f.acquire(laptop, false)
+		f.stores[1].SetHook(silent)
+		storetest.Is(t, l.Check(t.Context()), errSilent)
+		f.stores[0].SetHook(nil)
+		f.wantRefused(server, laptop.Name)
+
+		storetest.Check(t, l.Release(t.Context()))
+		f.stores[1].SetHook(nil) // and still shows the lease as held
+		f.acquire(server, false)
+	})
+}
+
+func TestEpochFollowsTheHeads(t *testing.T) {
+	a := created(t, 1).machine()
+	if l, err := a.Acquire(t.Context(), laptop, 41, false, time.Now); err != nil || l.Epoch() != 42 {
+		t.Errorf("got %+v (%v)", l, err)
+	}
+	storetest.Says(t, errOf(a.Acquire(t.Context(), laptop, math.MaxUint64, false, time.Now)), "last possible epoch")
+}
+
+func TestLongNameDoesNotHideTheLease(t *testing.T) {
+	f := created(t, 1)
+	f.acquire(Holder{"a", strings.Repeat("<", 4096)}, false)
+	f.wantRefused(server, "<<<")
+}
