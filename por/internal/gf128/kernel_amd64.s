@@ -76,6 +76,9 @@ loop:
 	FINISH
 	RET
 
+// The processors that run this one are bound by the multiplier, so it makes do
+// with three products: mid = (a0 + a1)(b0 + b1) + lo + hi.
+//
 // func addDot256(sum *[Size]byte, a, b *byte, n int)
 TEXT ·addDot256(SB), NOSPLIT, $0-32
 	MOVQ sum+0(FP), DX
@@ -89,19 +92,23 @@ TEXT ·addDot256(SB), NOSPLIT, $0-32
 loop:
 	VMOVDQU (SI), Y3
 	VMOVDQU (DI), Y4
+	PREFETCHT0 1024(DI) // b streams from memory; a prefetch past its end does not fault
+	VPUNPCKLQDQ Y4, Y3, Y6
+	VPUNPCKHQDQ Y4, Y3, Y7
+	VPXOR Y6, Y7, Y7 // a0 + a1, and b0 + b1
 	VPCLMULQDQ $0x00, Y4, Y3, Y5
-	VPCLMULQDQ $0x01, Y4, Y3, Y6
-	VPCLMULQDQ $0x10, Y4, Y3, Y7
 	VPCLMULQDQ $0x11, Y4, Y3, Y8
+	VPCLMULQDQ $0x01, Y7, Y7, Y7
 	VPXOR Y5, Y0, Y0
-	VPXOR Y6, Y7, Y7
-	VPXOR Y7, Y1, Y1
 	VPXOR Y8, Y2, Y2
+	VPXOR Y7, Y1, Y1
 	ADDQ $32, SI
 	ADDQ $32, DI
 	SUBQ $32, CX
 	JNZ loop
 
+	VPXOR Y0, Y1, Y1
+	VPXOR Y2, Y1, Y1
 	HALVE(Y0, X0)
 	HALVE(Y1, X1)
 	HALVE(Y2, X2)
