@@ -48,7 +48,7 @@ func Example() {
 		block := por.Elements(bytes.Clone(b))
 		records[i] = append(block, must(key.Tag(i, block)))
 	}
-	stored := func(i int) ([]por.Element, error) { return records[i], nil }
+	stored := por.Blocks[por.Element](func(i int) ([]por.Element, error) { return records[i], nil })
 
 	scheme := must(por.NewScheme(por.GF128(), por.Params{Kind: por.MSWV2, N: n, D: n - k + 1, L: 4}))
 	challenge := must(scheme.Draw(rand.Reader))
