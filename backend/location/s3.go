@@ -97,7 +97,7 @@ func parseEndpoint(s string) (string, error) {
 		s = "//" + s
 	}
 	u, err := url.Parse(s)
-	if err != nil || strings.ContainsAny(s, "?#") {
+	if err != nil || strings.ContainsAny(s, "?#") || strings.HasSuffix(u.Host, ":") {
 		return "", malformed
 	}
 	host := strings.ToLower(u.Hostname())

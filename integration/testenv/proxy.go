@@ -142,6 +142,8 @@ func (p *Proxy) serve(w http.ResponseWriter, r *http.Request) {
 	} else {
 		hook(w, r, p.forward)
 	}
+	// In full duplex, net/http panics at the next request if a body is left unread.
+	_, _ = io.Copy(io.Discard, r.Body)
 }
 
 type countingBody struct {
