@@ -167,8 +167,8 @@ func TestRotationKeepsOlderPads(t *testing.T) {
 	if _, id := ks.CurrentKey(); id != fresh.KeyID || id == old.KeyID {
 		t.Fatal("new segments still get the old α")
 	}
-	wantTags(t, elsewhere, segment(1), old)
 	wantTags(t, elsewhere, segment(2), fresh)
+	wantTags(t, elsewhere, segment(1), old)
 
 	check(t, ks.ReplaceTags(segment(1), fresh))
 	wantTags(t, elsewhere, segment(1), fresh)
