@@ -33,11 +33,14 @@ func (db *DB) Cut() (*Cut, error) {
 	return &Cut{snapshot, changes != db.flushed, db.generation - 1, changes}, nil
 }
 
-// Changes calls fn with each key that has changed since the last head. A key
-// may come more than once, always with its value at the cut.
-func (c *Cut) Changes(fn func(key string, value []byte) error) error {
+// Changes calls fn with each key from lo up to hi that has changed since the
+// last head. A key may come more than once, always with its value at the cut.
+func (c *Cut) Changes(lo, hi string, fn func(key string, value []byte) error) error {
 	return c.Scan(dirty.Key(), dirty.Key(c.generation+1), func(mark string, _ []byte) error {
 		key := mark[len(dirty.Key(0)):]
+		if key < lo || key >= hi {
+			return nil
+		}
 		value, err := c.Get(key)
 		if err != nil {
 			return err

@@ -9,10 +9,15 @@ import (
 	"github.com/google/btree"
 )
 
-// A Reader sees one consistent state.
-type Reader interface {
+// A Getter reads single keys.
+type Getter interface {
 	// Get returns a key's value, or nil if it has none. Callers do not change it.
 	Get(key string) ([]byte, error)
+}
+
+// A Reader sees one consistent state.
+type Reader interface {
+	Getter
 	// Scan calls fn for the keys from lo up to but not including hi, in order,
 	// until fn fails or returns Stop. The value is valid only during the call.
 	Scan(lo, hi string, fn func(key string, value []byte) error) error

@@ -34,7 +34,7 @@ var (
 )
 
 // Address reads WrittenKey or PlacedKey.
-func Address(r meta.Reader, key string) (uint64, error) {
+func Address(r meta.Getter, key string) (uint64, error) {
 	value, err := r.Get(key)
 	if value == nil {
 		return 0, err
@@ -81,6 +81,15 @@ func (r Run) Needs() segment.Range {
 		return segment.Range{Off: r.Off, Len: r.Stored}
 	}
 	return segment.Range{Off: r.Off, Len: r.Len()}
+}
+
+// StoredIn returns the addresses that cannot be read without a part of Needs.
+func (r Run) StoredIn(part segment.Range) Range {
+	if r.compressed() {
+		return r.Range
+	}
+	start := r.Start + uint64(part.Off-r.Off)
+	return Range{start, start + uint64(part.Len)}
 }
 
 // Share returns how many bytes of the segment the run accounts for.
@@ -167,7 +176,7 @@ func parseEntry(layout segment.Layout, key string, value []byte) (e segment.Entr
 }
 
 // Lookup returns a segment's entry in the catalog, if it has one.
-func Lookup(r meta.Reader, layout segment.Layout, id segment.ID) (segment.Entry, bool, error) {
+func Lookup(r meta.Getter, layout segment.Layout, id segment.ID) (segment.Entry, bool, error) {
 	value, err := r.Get(CatalogKey(id))
 	if value == nil {
 		return segment.Entry{}, false, err

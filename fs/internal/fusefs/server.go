@@ -1,0 +1,123 @@
+package fusefs
+
+import (
+	"errors"
+	"fmt"
+	"log"
+	"os"
+	"runtime/debug"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"github.com/rs/zerolog"
+	"golang.org/x/sys/unix"
+
+	"github.com/porfs/porfs/fs/internal/files"
+)
+
+const (
+	maxRequest    = 1 << 20
+	maxBackground = 32
+)
+
+// Options configure a mount.
+type Options struct {
+	Source   string
+	Options  []string // of mount(8)
+	ReadOnly bool
+	// Following says that files change without the kernel's knowledge.
+	Following bool
+	Free      func() int64
+	Log       zerolog.Logger
+}
+
+// A Server answers the kernel's requests for one mount.
+type Server struct {
+	dir    string
+	device uint64
+	done   chan struct{}
+}
+
+// Mount returns once the filesystem is there.
+func Mount(f *files.FS, dir string, opts Options) (*Server, error) {
+	if err := Check(dir, opts.Options); err != nil {
+		return nil, err
+	}
+	kernel, _ := parseOptions(opts.Options)
+	if opts.ReadOnly {
+		kernel.set("ro")
+	}
+	fuseOpts := &fuse.MountOptions{
+		Name: subtype, FsName: opts.Source, Options: kernel.words(),
+		MaxWrite: maxRequest, MaxBackground: maxBackground, DisableSplice: true,
+		EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: !opts.Following,
+		ExtraCapabilities: fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2,
+		Logger:            log.New(opts.Log.With().Str("from", "fuse").Logger(), "", 0),
+		PanicHandler: func(cause any) fuse.Status {
+			// Locks may be held and memory half changed; what is on disk is sound.
+			opts.Log.Fatal().Bytes("stack", debug.Stack()).Msgf("a request panicked: %v", cause)
+			return fuse.EIO
+		},
+	}
+	target, err := mountDirectly(dir, opts.Source, kernel)
+	if errors.Is(err, os.ErrPermission) {
+		target, err = dir, nil // go-fuse asks fusermount3
+	}
+	var server *fuse.Server
+	if err == nil {
+		a := &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), files: f, opts: opts, listings: map[uint64]uint64{}}
+		server, err = fuse.NewServer(a, target, fuseOpts)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("mounting on %s: %w", dir, err)
+	}
+
+	s := &Server{dir: dir, done: make(chan struct{})}
+	go func() {
+		defer close(s.done)
+		server.Serve()
+	}()
+	var st unix.Stat_t
+	if err := unix.Stat(dir, &st); err != nil {
+		return nil, errors.Join(fmt.Errorf("mounting on %s: %w", dir, err), unmount(dir, unix.MNT_DETACH))
+	}
+	s.device = st.Dev
+	// Only root may widen the kernel's read-ahead, and all works without.
+	_ = writeSetting(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", unix.Major(st.Dev), unix.Minor(st.Dev)), maxRequest>>10)
+	return s, nil
+}
+
+func writeSetting(path string, value int) error {
+	f, err := os.OpenFile(path, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Fprintln(f, value)
+	return errors.Join(err, f.Close())
+}
+
+// Done returns a channel that is closed when the last request has been answered.
+func (s *Server) Done() <-chan struct{} { return s.done }
+
+// Unmount fails if the mount is in use. It tries a few times, since the kernel
+// lets go of a closed file a moment late.
+func (s *Server) Unmount() (err error) {
+	for pause := 5 * time.Millisecond; pause < time.Second; pause *= 2 {
+		if err = unmount(s.dir, 0); err == nil {
+			return nil
+		}
+		select {
+		case <-s.done:
+			return nil
+		case <-time.After(pause):
+		}
+	}
+	return err
+}
+
+// Abort detaches the mount, and cuts the connection if that is allowed.
+func (s *Server) Abort() error {
+	err := unmount(s.dir, unix.MNT_DETACH|unix.MNT_FORCE)
+	_ = writeSetting(fmt.Sprintf("/sys/fs/fuse/connections/%d/abort", unix.Minor(s.device)), 1) // for a user's own mount
+	return err
+}

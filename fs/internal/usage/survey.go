@@ -1,0 +1,139 @@
+package usage
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"math/bits"
+	"slices"
+
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/space"
+)
+
+const (
+	// mergeAt is how many small segments of about one size the background
+	// merges. Each byte is then moved once for each eightfold growth.
+	mergeAt = 8
+	// maxWaste is the dead bytes, for each live one, that a thorough pass leaves.
+	maxWaste = 0.1
+)
+
+// A Segment is a segment of data, and how much of it is needed.
+type Segment struct {
+	segment.Entry
+	Live int
+
+	span space.Range // that holds all its runs
+}
+
+// A Survey is the use of all data segments in one state. An address that it
+// finds dead stays dead, since nothing new can refer to it.
+type Survey struct {
+	Segments map[segment.ID]*Segment
+
+	state  meta.Reader
+	layout segment.Layout
+	live   *space.Set
+}
+
+// Take surveys a state, which must stay readable for as long as the survey is used.
+func Take(state meta.Reader, layout segment.Layout) (*Survey, error) {
+	s := &Survey{Segments: map[segment.ID]*Segment{}, state: state, layout: layout}
+	var err error
+	if s.live, err = live(state); err != nil {
+		return nil, err
+	}
+	err = space.Catalog(state, layout, func(e segment.Entry) error {
+		if e.Kind == segment.KindData {
+			s.Segments[e.ID] = &Segment{Entry: e}
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return s, space.Runs(state, space.Everything, func(run space.Run) error {
+		seg := s.Segments[run.Segment]
+		if seg == nil {
+			return fmt.Errorf("run at %d is in no known segment: %w", run.Start, meta.ErrMalformed)
+		}
+		if seg.span.End == 0 {
+			seg.span.Start = run.Start
+		}
+		seg.span.End = run.End
+		for part := range s.live.Within(run.Range) {
+			seg.Live += run.Slice(part).Share()
+		}
+		return nil
+	})
+}
+
+// Choose returns the segments to give up, in the order in which they were
+// written: the dead, the mostly dead, and small ones that are worth merging.
+func (s *Survey) Choose(thorough bool) (chosen []*Segment) {
+	var liveBytes, deadBytes float64
+	for _, seg := range s.Segments {
+		liveBytes += float64(seg.Live)
+		deadBytes += float64(seg.dead())
+	}
+	tiers := map[int][]*Segment{}
+	emptiestFirst := slices.SortedFunc(maps.Values(s.Segments), func(a, b *Segment) int {
+		return cmp.Compare(a.Live*b.Size, b.Live*a.Size)
+	})
+	for _, seg := range emptiestFirst {
+		switch {
+		case 2*seg.Live < seg.Size, thorough && deadBytes > maxWaste*liveBytes && seg.dead() > 0:
+			chosen = append(chosen, seg)
+			deadBytes -= float64(seg.dead())
+		case seg.Size >= s.layout.Capacity()/2:
+		case thorough:
+			tiers[0] = append(tiers[0], seg)
+		default:
+			tier := bits.Len(uint(seg.Size/(s.layout.Data*segment.BlockSize))) / 3
+			tiers[tier] = append(tiers[tier], seg)
+		}
+	}
+	moving := slices.ContainsFunc(chosen, func(seg *Segment) bool { return seg.Live > 0 })
+	for _, small := range tiers {
+		if len(small) >= mergeAt || thorough && (len(small) > 1 || moving) {
+			chosen = append(chosen, small...)
+		}
+	}
+	slices.SortFunc(chosen, func(a, b *Segment) int { return cmp.Compare(a.span.Start, b.span.Start) })
+	return chosen
+}
+
+func (seg *Segment) dead() int { return max(0, seg.Size-seg.Live) }
+
+// A Removal is what it takes to give up a segment.
+type Removal struct {
+	Keep    []space.Run   // must be moved
+	Changes []meta.Change // take it out of the tables
+}
+
+// Removals returns the removal of each of some segments.
+func (s *Survey) Removals(segments []*Segment) (map[segment.ID]*Removal, error) {
+	removals := map[segment.ID]*Removal{}
+	var spans space.Set
+	for _, seg := range segments {
+		removals[seg.ID] = &Removal{Changes: []meta.Change{{Key: space.CatalogKey(seg.ID)}}}
+		spans.Add(seg.span)
+	}
+	for span := range spans.Within(space.Everything) {
+		err := space.Runs(s.state, span, func(run space.Run) error {
+			if r := removals[run.Segment]; r != nil {
+				r.Changes = append(r.Changes, meta.Change{Key: run.Key()})
+				for part := range s.live.Within(run.Range) {
+					r.Keep = append(r.Keep, run.Slice(part))
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return removals, nil
+}

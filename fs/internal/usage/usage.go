@@ -1,0 +1,139 @@
+// Package usage works out who needs which bytes of which segments, from one
+// state of the tables. It changes nothing, and asks no store.
+package usage
+
+import (
+	"slices"
+	"syscall"
+
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/journal"
+	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/snapshot"
+	"github.com/porfs/porfs/fs/internal/space"
+	"github.com/porfs/porfs/fs/internal/tree"
+)
+
+func addresses(e tree.Extent) space.Range { return space.Range{Start: e.Addr, End: e.Addr + e.Len()} }
+
+// OfFiles returns the addresses that any file refers to.
+func OfFiles(r meta.Reader) (*space.Set, error) {
+	set := new(space.Set)
+	return set, tree.Reader{Reader: r}.AllExtents(func(e tree.Extent) error {
+		set.Add(addresses(e))
+		return nil
+	})
+}
+
+// live returns the addresses that any file or snapshot refers to.
+func live(r meta.Reader) (*space.Set, error) {
+	set, err := OfFiles(r)
+	if err != nil {
+		return nil, err
+	}
+	records, err := snapshot.All(r)
+	for _, record := range records {
+		if err == nil {
+			err = record.Pins(r, func(pinned space.Range) error {
+				set.Add(pinned)
+				return nil
+			})
+		}
+	}
+	return set, err
+}
+
+// SegmentsOf returns the segments that hold the data of a file, or of all
+// files below a folder.
+func SegmentsOf(r meta.Reader, top *tree.Inode) (map[segment.ID]bool, error) {
+	t := tree.Reader{Reader: r}
+	var needed space.Set
+	add := func(ino uint64) error {
+		n, err := t.Inode(ino)
+		if err != nil {
+			return err
+		}
+		return t.Extents(n, 0, n.Size, func(e tree.Extent) error {
+			needed.Add(addresses(e))
+			return nil
+		})
+	}
+	err := add(top.Ino)
+	if top.IsDir() {
+		err = t.Walk(top.Ino, "/", func(_ string, e tree.Entry) error {
+			if e.Type != syscall.S_IFREG {
+				return nil
+			}
+			return add(e.Ino)
+		})
+	}
+	ids := map[segment.ID]bool{}
+	for part := range needed.Within(space.Everything) {
+		if err == nil {
+			err = space.Runs(r, part, func(run space.Run) error {
+				ids[run.Segment] = true
+				return nil
+			})
+		}
+	}
+	return ids, err
+}
+
+// Users returns the paths of the files, and the names of the snapshots, that
+// need any of some bytes.
+func Users(r meta.Reader, ranges map[segment.ID][]segment.Range) (files, snapshots []string, err error) {
+	hit, err := addressesIn(r, ranges)
+	if err != nil {
+		return nil, nil, err
+	}
+	t, inos := tree.Reader{Reader: r}, map[uint64]bool{}
+	err = t.AllExtents(func(e tree.Extent) error {
+		if hit.Overlaps(addresses(e)) {
+			inos[e.Ino] = true
+		}
+		return nil
+	})
+	if err == nil {
+		files, err = t.Paths(inos)
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+
+	records, err := snapshot.All(r)
+	for _, record := range records {
+		needs := slices.ContainsFunc(record.Tree.Segments, func(p journal.Part) bool { return len(ranges[p.ID]) > 0 })
+		if err == nil {
+			err = record.Pins(r, func(pinned space.Range) error {
+				needs = needs || hit.Overlaps(pinned)
+				return nil
+			})
+		}
+		if needs {
+			snapshots = append(snapshots, record.Name)
+		}
+	}
+	return files, snapshots, err
+}
+
+// addressesIn returns the addresses that cannot be read without some bytes.
+func addressesIn(r meta.Reader, ranges map[segment.ID][]segment.Range) (*space.Set, error) {
+	offsets := map[segment.ID]*space.Set{}
+	for id, parts := range ranges {
+		offsets[id] = new(space.Set)
+		for _, part := range parts {
+			offsets[id].Add(space.Range{Start: uint64(part.Off), End: uint64(part.Off + part.Len)})
+		}
+	}
+	hit := new(space.Set)
+	return hit, space.Runs(r, space.Everything, func(run space.Run) error {
+		if offsets[run.Segment] == nil {
+			return nil
+		}
+		needs := run.Needs()
+		for part := range offsets[run.Segment].Within(space.Range{Start: uint64(needs.Off), End: uint64(needs.Off + needs.Len)}) {
+			hit.Add(run.StoredIn(segment.Range{Off: int(part.Start), Len: part.Len()}))
+		}
+		return nil
+	})
+}

@@ -1,0 +1,222 @@
+package fs
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/disk"
+	"github.com/porfs/porfs/fs/internal/journal"
+	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/snapshot"
+	"github.com/porfs/porfs/fs/internal/space"
+)
+
+// maxIncrement bounds the changes that are applied in one write. More are
+// loaded as a whole new state.
+const maxIncrement = 32 << 20
+
+// What a database knows of itself, in JSON.
+var (
+	writerKey = meta.Local.Key() + "writer" // its name in the heads made from it
+	headKey   = meta.Local.Key() + "head"   // the head that it holds, apart from dirty keys
+	intentKey = meta.Local.Key() + "intent" // the number of the last head that it began to write
+)
+
+func setJSON(key string, value any) meta.Change {
+	data, _ := json.Marshal(value) // plain data
+	return meta.Change{Key: key, Value: data}
+}
+
+func setAddress(key string, addr uint64) meta.Change {
+	return meta.Change{Key: key, Value: meta.Encoder(nil).Uint(addr)}
+}
+
+// getJSON leaves value as it is if the key is absent.
+func (v *Volume) getJSON(key string, value any) error {
+	data, err := v.db.Get(key)
+	if data == nil {
+		return err
+	}
+	if err := json.Unmarshal(data, value); err != nil {
+		return fmt.Errorf("reading local metadata: %w", err)
+	}
+	return nil
+}
+
+func (v *Volume) openLocal() error {
+	if err := v.openDB(filepath.Join(v.dir, localDir)); err != nil || !v.opts.Unsynced || v.db.Dirty() {
+		return err
+	}
+	names, err := v.opts.disk.List(v.state.path(asideDir))
+	if err != nil && !errors.Is(err, os.ErrNotExist) {
+		return err
+	} else if len(names) == 0 {
+		return errors.New("this machine holds no changes that missed the store")
+	}
+	if err := v.closeDB(); err != nil {
+		return err
+	}
+	return v.openDB(v.state.path(asideDir, slices.Max(names)))
+}
+
+func (v *Volume) openDB(dir string) (err error) {
+	v.disk = disk.New(v.opts.disk, dir)
+	if err := errors.Join(v.disk.MkdirAll(dir, 0o700), v.disk.SyncDir(filepath.Dir(dir))); err != nil {
+		return fmt.Errorf("opening local metadata: %w", err)
+	}
+	barrier := func() error { return v.spool.Sync() } // there is no transaction before the spool is open
+	if v.db, err = meta.Open(meta.Options{Disk: v.disk, Log: v.opts.Log, Barrier: barrier, Fault: v.opts.fault}); err != nil {
+		return fmt.Errorf("%w; if it is damaged, move %s away to rebuild it from the store, without what was not yet uploaded", err, dir)
+	}
+	var stored anchor.Head
+	v.head, v.writerID = journal.Head{}, rand.Text()
+	if err := errors.Join(v.getJSON(writerKey, &v.writerID), v.getJSON(headKey, &stored)); err != nil {
+		return err
+	}
+	// A follower that is told to go back, or to show a snapshot, starts afresh.
+	if stored.Body != nil && (v.opts.Mode != Follow || v.opts.Snapshot == "" && v.opts.Rollback == RefuseRollback) {
+		v.head, err = journal.Parse(stored, v.client.Layout())
+	}
+	return err
+}
+
+func (v *Volume) closeDB() error {
+	db := v.db
+	v.db = nil
+	return db.Close()
+}
+
+// setAside keeps a local state whose changes can no longer become a head, and
+// starts an empty one.
+func (v *Volume) setAside() error {
+	local, aside := v.state.path(localDir), v.state.path(asideDir, v.opts.now().UTC().Format("2006-01-02T15-04-05.000Z"))
+	err := errors.Join(v.closeDB(), v.disk.MkdirAll(filepath.Dir(aside), 0o700))
+	if err == nil {
+		err = v.disk.Rename(local, aside)
+	}
+	if err == nil {
+		err = v.disk.SyncDir(filepath.Dir(aside))
+	}
+	if err != nil {
+		return fmt.Errorf("setting unsynced changes aside: %w", err)
+	}
+	v.opts.Log.Warn().Str("folder", aside).
+		Msg("the volume has moved on without changes that this machine never uploaded; they are kept, and porfs restore --unsynced copies them out")
+	return v.openDB(local)
+}
+
+// current returns the head that the database holds.
+func (v *Volume) current() journal.Head {
+	v.headMu.RLock()
+	defer v.headMu.RUnlock()
+	return v.head
+}
+
+// moveTo makes head the current one, if write brings the database there.
+func (v *Volume) moveTo(head journal.Head, write func() error) error {
+	v.headMu.Lock()
+	defer v.headMu.Unlock()
+	if err := write(); err != nil {
+		return err
+	}
+	v.head = head
+	return nil
+}
+
+// localKeys returns the local keys of a database that holds exactly a head.
+func (v *Volume) localKeys(head journal.Head) []meta.Change {
+	record := setJSON(headKey, head.Marshal())
+	if v.opts.Mode == Follow && (v.opts.Snapshot != "" || v.opts.Rollback != RefuseRollback) {
+		record.Value = nil // the next follower cannot build on this
+	}
+	return []meta.Change{
+		record, setJSON(writerKey, v.writerID),
+		setAddress(space.PlacedKey, head.Placed), setAddress(space.WrittenKey, head.Placed),
+	}
+}
+
+// load brings a database without dirty keys to a head, all at once.
+func (v *Volume) load(ctx context.Context, head journal.Head) error {
+	streams, ok := head.Since(v.current())
+	var size int64
+	for _, s := range streams {
+		size += s.Size
+	}
+	if !ok || size > maxIncrement || v.current().Line == "" {
+		return v.loadWhole(ctx, head)
+	}
+	var changes []meta.Change
+	err := journal.Read(ctx, v.client, streams...)(func(key string, value []byte) error {
+		if v.opts.Snapshot == "" || key < meta.FirstTree {
+			changes = append(changes, meta.Change{Key: key, Value: value})
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return v.moveTo(head, func() error { return v.db.Apply(append(changes, v.localKeys(head)...), nil) })
+}
+
+// loadWhole goes back to the last entry of the journal that can be read, if a
+// rollback is accepted.
+func (v *Volume) loadWhole(ctx context.Context, head journal.Head) error {
+	read := 0
+	err := v.moveTo(head, func() error {
+		return v.db.Replace(func(write func(string, []byte) error) error {
+			var shown []byte
+			for _, stream := range head.Streams() {
+				err := journal.Read(ctx, v.client, stream)(func(key string, value []byte) error {
+					if v.opts.Snapshot != "" && key >= meta.FirstTree {
+						return nil
+					} else if key == snapshot.Key(v.opts.Snapshot) {
+						shown = value
+					}
+					return write(key, value)
+				})
+				if err != nil {
+					return err
+				}
+				read++
+			}
+			for _, c := range v.localKeys(head) {
+				if err := write(c.Key, c.Value); err != nil {
+					return err
+				}
+			}
+			return v.loadSnapshot(ctx, shown, write)
+		})
+	})
+	if !errors.Is(err, segment.ErrLost) || read == 0 || read > len(head.Journal) {
+		return err
+	}
+	if v.opts.Rollback != AcceptRollback {
+		return fmt.Errorf("%w; --accept-rollback goes back to the state before it", err)
+	}
+	v.opts.Log.Warn().Time("from", head.Journal[read-1].Time).Msg("later changes are lost, and left out")
+	head.Journal = head.Journal[:read-1]
+	return v.loadWhole(ctx, head)
+}
+
+func (v *Volume) loadSnapshot(ctx context.Context, record []byte, write func(string, []byte) error) error {
+	if v.opts.Snapshot == "" {
+		return nil
+	}
+	s, err := snapshot.Parse(v.opts.Snapshot, record)
+	if err != nil {
+		return err
+	}
+	if v.shown != 0 && v.shown != s.ID {
+		return fmt.Errorf("snapshot %q has been replaced", s.Name)
+	}
+	v.shown = s.ID
+	return journal.Read(ctx, v.client, s.Tree)(write)
+}

@@ -1,0 +1,73 @@
+package fs
+
+import (
+	"github.com/porfs/porfs/fs/internal/disk"
+	"github.com/porfs/porfs/fs/internal/fusefs"
+)
+
+// nominalRoom is the free space shown for stores that do not say how much they have.
+const nominalRoom = 1 << 50
+
+// MountOptions say how the kernel is to treat a mount.
+type MountOptions struct {
+	// Source is what the mount table shows. By default it is the first store.
+	Source string
+	// Options are those of mount(8), such as allow_other or noexec.
+	Options []string
+}
+
+// A Mount is a Volume that the kernel shows in a folder.
+type Mount struct{ server *fusefs.Server }
+
+// CheckMount fails for the reasons that Mount would find without trying.
+func CheckMount(dir string, opts MountOptions) error { return fusefs.Check(dir, opts.Options) }
+
+// Mount shows the volume in a folder, read-only unless it was opened with
+// Write. It can be called once.
+func (v *Volume) Mount(dir string, opts MountOptions) (*Mount, error) {
+	if opts.Source == "" {
+		opts.Source = v.state.Stores()[0].Name()
+	}
+	server, err := fusefs.Mount(v.files, dir, fusefs.Options{
+		Source: opts.Source, Options: opts.Options, ReadOnly: v.writer == nil,
+		Following: v.opts.Mode == Follow && v.opts.Snapshot == "",
+		Free:      v.free, Log: v.opts.Log,
+	})
+	if err != nil {
+		return nil, err
+	}
+	if v.opts.Mode == Follow {
+		v.follow()
+	}
+	return &Mount{server}, nil
+}
+
+// free returns how much more file data fits. Only a directory store knows.
+func (v *Volume) free() int64 {
+	if v.disk.Free() < disk.Reserve {
+		return 0
+	}
+	room, stores, layout := int64(nominalRoom), v.state.Stores(), v.client.Layout()
+	for _, loc := range stores {
+		if dir, ok := loc.Dir(); ok {
+			share := min(nominalRoom, disk.New(v.opts.disk, dir).Free())
+			room = min(room, share/int64(layout.Pieces())*int64(layout.Data*len(stores)))
+		}
+	}
+	return room
+}
+
+// Done returns a channel that is closed once the folder is unmounted, by
+// whatever means, and no file in it is open.
+func (m *Mount) Done() <-chan struct{} { return m.server.Done() }
+
+// Unmount fails if the folder is in use.
+func (m *Mount) Unmount() error { return m.server.Unmount() }
+
+// Abort takes the mount away even from programs that are using it, whose
+// further calls fail. It does not wait for Done.
+func (m *Mount) Abort() error { return m.server.Abort() }
+
+// ClearMount takes away what a daemon that has died left in a folder, and
+// reports whether there was anything.
+func ClearMount(dir string) (bool, error) { return fusefs.Clear(dir) }

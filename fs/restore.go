@@ -1,0 +1,51 @@
+package fs
+
+import (
+	"context"
+
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/fs/internal/restore"
+	"github.com/porfs/porfs/fs/internal/tree"
+)
+
+// A RestoreReport says what Restore has copied.
+type RestoreReport struct {
+	Files    int64            `json:"files"` // of any type, folders too
+	Bytes    int64            `json:"bytes"`
+	Problems []RestoreProblem `json:"problems"`
+}
+
+// A RestoreProblem is a file that was not copied, or not all of it.
+type RestoreProblem struct {
+	Path  string `json:"path"` // from the volume's root
+	Cause string `json:"cause"`
+	// Lost says that the volume lacks the data. Other problems may pass.
+	Lost bool `json:"lost"`
+	// Saved is where the readable part went, with zeros for the missing bytes.
+	Saved        string `json:"saved_as,omitempty"`
+	MissingBytes int64  `json:"missing_bytes,omitempty"`
+}
+
+// Restore copies a file or folder into the folder target, or the content of
+// the root if path is "/". It replaces files of the same name, follows no
+// symbolic link below target, and goes on after a problem with any one file.
+// progress may be nil.
+func (v *Volume) Restore(ctx context.Context, path, target string, progress func(done, total int64)) (RestoreReport, error) {
+	report := RestoreReport{Problems: []RestoreProblem{}}
+	state := v.db.Snapshot()
+	defer state.Close()
+	top, err := resolve(state, path)
+	if err != nil {
+		return report, err
+	}
+	job := restore.Job{
+		Tree: tree.Reader{Reader: state}, Files: v.files, Progress: progress,
+		Problem: func(p restore.Problem) { report.Problems = append(report.Problems, RestoreProblem(p)) },
+		Reachable: func() error {
+			_, err := v.anchor.ListHeads(ctx, anchor.Number{1 << 62})
+			return err
+		},
+	}
+	report.Files, report.Bytes, err = job.Run(ctx, top, path, target)
+	return report, err
+}

@@ -1,0 +1,106 @@
+package fs
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/journal"
+	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/snapshot"
+	"github.com/porfs/porfs/fs/internal/space"
+	"github.com/porfs/porfs/fs/internal/tree"
+	"github.com/porfs/porfs/fs/internal/usage"
+)
+
+// A Snapshot is a state of all files that is kept until it is deleted.
+type Snapshot struct {
+	Name  string    `json:"name"`
+	Time  time.Time `json:"time"`
+	Files uint64    `json:"files"` // of any type, folders too
+	Bytes uint64    `json:"bytes"`
+}
+
+func describe(r snapshot.Record) Snapshot { return Snapshot{r.Name, r.Time, r.Inodes, r.Bytes} }
+
+// Snapshots returns the volume's snapshots, oldest first.
+func (v *Volume) Snapshots() ([]Snapshot, error) {
+	state := v.db.Snapshot()
+	defer state.Close()
+	records, err := snapshot.All(state)
+	list := make([]Snapshot, len(records))
+	for i, r := range records {
+		list[i] = describe(r)
+	}
+	slices.SortStableFunc(list, func(a, b Snapshot) int { return a.Time.Compare(b.Time) })
+	return list, err
+}
+
+// CreateSnapshot keeps the current state under a name, and returns once that
+// is in the stores. It uploads a copy of the metadata, and none of the data.
+func (v *Volume) CreateSnapshot(ctx context.Context, name string) (Snapshot, error) {
+	if err := snapshot.CheckName(name); err != nil {
+		return Snapshot{}, err
+	}
+	record := snapshot.Record{Name: name}
+	err := v.commit(ctx, func(ctx context.Context, cut meta.Reader) ([]meta.Change, error) {
+		if old, err := cut.Get(snapshot.Key(name)); err != nil {
+			return nil, err
+		} else if old != nil {
+			return nil, fmt.Errorf("there already is a snapshot %q; delete it first, or choose another name", name)
+		}
+		totals, err := tree.Reader{Reader: cut}.Totals()
+		if err != nil {
+			return nil, err
+		}
+		record.ID, record.Time = v.writer.sequence+1, v.opts.now().UTC()
+		record.Inodes, record.Bytes = totals.Inodes, totals.Allocated
+		record.Tree, err = journal.Write(ctx, v.client, record.Time, func(write func(string, []byte) error) error {
+			return cut.Scan(meta.FirstTree, meta.End, write)
+		})
+		if err != nil {
+			return nil, err
+		}
+		changes := []meta.Change{record.Change()}
+		for _, e := range record.Tree.Entries(v.client.Layout(), segment.KindSnapshot) {
+			changes = append(changes, space.CatalogChange(e))
+		}
+		needed, err := usage.OfFiles(cut)
+		for r := range needed.Within(space.Everything) {
+			changes = append(changes, record.Pin(r))
+		}
+		return changes, err
+	})
+	return describe(record), err
+}
+
+// DeleteSnapshot forgets a snapshot. Garbage collection frees what only it needed.
+func (v *Volume) DeleteSnapshot(ctx context.Context, name string) error {
+	return v.commit(ctx, func(_ context.Context, cut meta.Reader) ([]meta.Change, error) {
+		value, err := cut.Get(snapshot.Key(name))
+		if err != nil {
+			return nil, err
+		}
+		record, err := snapshot.Parse(name, value)
+		if err != nil {
+			return nil, err
+		}
+		changes := []meta.Change{{Key: snapshot.Key(name)}}
+		for _, part := range record.Tree.Segments {
+			changes = append(changes, meta.Change{Key: space.CatalogKey(part.ID)})
+		}
+		err = record.Pins(cut, func(r space.Range) error {
+			changes = append(changes, meta.Change{Key: record.Pin(r).Key})
+			return nil
+		})
+		return changes, err
+	})
+}
+
+// commit makes a head with an edit. It waits for uploads as Sync does, but
+// tries the edit itself only once.
+func (v *Volume) commit(ctx context.Context, e edit) error {
+	return v.once(ctx, func(ctx context.Context, w *writer) error { return w.flush(ctx, e) })
+}

@@ -1,0 +1,204 @@
+package fs
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/location"
+	"github.com/porfs/porfs/keystore"
+)
+
+// stateVersion covers everything in a volume's folder but the keystore and
+// the auditor's records, which carry their own.
+const stateVersion = 1
+
+// What a volume's folder holds.
+const (
+	recordFile  = "volume.json"
+	keystoreDir = "keystore"
+	localDir    = "local" // the writer's database and spool
+	asideDir    = "aside" // earlier ones whose changes another writer overtook
+	viewsDir    = "views" // the databases of read-only mounts
+	auditDir    = "audit"
+)
+
+// A State is what this machine keeps of one volume.
+type State struct {
+	home Home
+	id   string
+
+	mu     sync.Mutex
+	record record
+	stores []location.Location
+}
+
+type record struct {
+	Version  int           `json:"version"`
+	Instance string        `json:"instance"` // random; tells this folder from one made later in its place
+	Config   anchor.Config `json:"config"`
+	Stores   []string      `json:"stores"`            // by slot, as this machine reaches them
+	Retired  bool          `json:"retired,omitempty"` // a new volume was made in its store
+}
+
+func (h Home) newState(id string) *State {
+	return &State{home: h, id: id, record: record{Version: stateVersion, Instance: rand.Text()}}
+}
+
+func (h Home) load(id string) (*State, error) {
+	s := &State{home: h, id: id}
+	data, err := os.ReadFile(s.path(recordFile))
+	if err != nil {
+		return nil, err
+	}
+	err = json.Unmarshal(data, &s.record)
+	switch r := s.record; {
+	case r.Version > stateVersion:
+		err = fmt.Errorf("version %d: %w", r.Version, anchor.ErrNewerFormat)
+	case err == nil && (r.Config.Volume != id || len(r.Stores) == 0 || len(r.Stores) != len(r.Config.Stores)):
+		err = errors.New("it is malformed")
+	}
+	s.stores = make([]location.Location, len(s.record.Stores))
+	for slot, address := range s.record.Stores {
+		if err == nil {
+			s.stores[slot], err = location.Parse(address, "")
+		}
+	}
+	if err != nil {
+		return nil, fmt.Errorf("reading %s: %w", s.path(recordFile), err)
+	}
+	return s, nil
+}
+
+func (s *State) save() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.record.Stores = nil
+	for _, loc := range s.stores {
+		s.record.Stores = append(s.record.Stores, loc.String())
+	}
+	data, _ := json.MarshalIndent(s.record, "", "  ") // plain data
+	if err := replaceFile(s.path(recordFile), append(data, '\n')); err != nil {
+		return fmt.Errorf("remembering the volume: %w", err)
+	}
+	return nil
+}
+
+func replaceFile(name string, data []byte) error {
+	f, err := os.CreateTemp(filepath.Dir(name), ".new-")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(f.Name())
+	_, err = f.Write(data)
+	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
+		return err
+	}
+	if err := os.Rename(f.Name(), name); err != nil {
+		return err
+	}
+	dir, err := os.Open(filepath.Dir(name))
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
+}
+
+// adopt takes over a configuration unless it is older. A store's address
+// changes only if that store was replaced: this machine may have its own way to it.
+func (s *State) adopt(config anchor.Config) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	old := s.record.Config
+	if config.Generation < old.Generation {
+		return nil
+	}
+	stores := make([]location.Location, len(config.Stores))
+	copy(stores, s.stores)
+	for slot, address := range config.Stores {
+		if slot >= len(old.Stores) || old.Stores[slot] != address {
+			var err error
+			if stores[slot], err = location.Parse(address, ""); err != nil {
+				return fmt.Errorf("store %d of the volume: %w", slot, err)
+			}
+		}
+	}
+	s.record.Config, s.stores = config, stores
+	return nil
+}
+
+func (s *State) path(names ...string) string { return filepath.Join(s.Dir(), filepath.Join(names...)) }
+
+// ID returns the volume's id.
+func (s *State) ID() string { return s.id }
+
+// Dir returns the folder that holds the state.
+func (s *State) Dir() string { return filepath.Join(s.home.Dir, s.id) }
+
+// Config returns the newest configuration that this machine has seen.
+func (s *State) Config() anchor.Config {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	c := s.record.Config
+	c.Stores = slices.Clone(c.Stores)
+	return c
+}
+
+// Stores returns the volume's stores, by slot.
+func (s *State) Stores() []location.Location {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Clone(s.stores)
+}
+
+// Pool returns the adapters of the volume's stores. It makes no request.
+func (s *State) Pool(ctx context.Context) (*backend.Pool, error) { return s.home.pool(ctx, s.Stores()) }
+
+// Keystore opens the volume's keystore.
+func (s *State) Keystore() (*keystore.Keystore, error) { return keystore.Open(s.path(keystoreDir)) }
+
+// CheckSecret fails if a passphrase or recovery key would not open the volume
+// on another machine. A passphrase is passed over if the volume has none.
+func (s *State) CheckSecret(ctx context.Context, secret string) error {
+	keys, err := s.Keystore()
+	if err != nil {
+		return err
+	}
+	master, _ := keys.Master()
+	given, err := keystore.ParseRecoveryKey(secret)
+	if wrapped := s.Config().WrappedKey; err != nil && wrapped != nil {
+		given, err = keystore.Unwrap(wrapped, secret)
+	} else if errors.Is(err, keystore.ErrNotRecoveryKey) {
+		return nil
+	}
+	if err == nil && given == master {
+		return nil
+	}
+	// Another machine may have changed the passphrase.
+	for _, loc := range s.Stores() {
+		var sealed *anchor.Sealed
+		if sealed, err = s.home.readConfig(ctx, loc); err == nil {
+			if _, err = sealed.Unlock(secret); err != nil {
+				err = fmt.Errorf("%s: %w", loc.Name(), err)
+			}
+			break
+		}
+	}
+	return err
+}
+
+// holder names this folder in a lease. A copy of it elsewhere is another holder.
+func (s *State) holder() anchor.Holder {
+	host, _ := os.Hostname() // without one, the folder still tells holders apart
+	name := host + ":" + s.home.Dir
+	return anchor.Holder{ID: fmt.Sprintf("%.16x", sha256.Sum256([]byte(s.record.Instance+name))), Name: name}
+}

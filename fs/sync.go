@@ -1,0 +1,149 @@
+package fs
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/rs/zerolog"
+
+	"github.com/porfs/porfs/fs/internal/space"
+)
+
+const (
+	// Uploads are retried for ever, but whoever waits for them is told after
+	// this long without progress.
+	syncPatience  = 90 * time.Second
+	closePatience = 30 * time.Second
+
+	firstPause = 100 * time.Millisecond // between attempts; doubles
+	lastPause  = 3 * time.Second
+)
+
+// trouble is what keeps changes from the stores.
+type trouble struct {
+	log zerolog.Logger
+
+	mu    sync.Mutex
+	cause error
+	since time.Time
+}
+
+// note records a failure or, given nil, progress.
+func (t *trouble) note(err error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	switch {
+	case errors.Is(err, context.Canceled):
+		return
+	case err != nil && t.cause == nil:
+		t.since = time.Now()
+		t.log.Warn().Err(err).Msg("uploads are failing, and will be retried")
+	case err == nil && t.cause != nil:
+		t.log.Info().Msg("uploads work again")
+	}
+	t.cause = err
+}
+
+func (t *trouble) get() (since time.Time, cause error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.since, t.cause
+}
+
+// Sync returns once every change so far is in the stores. If they fail for 90
+// seconds it says what is pending, and the volume keeps trying.
+func (v *Volume) Sync(ctx context.Context) error {
+	if v.writer == nil {
+		return nil
+	}
+	return v.writer.sync(ctx, syncPatience)
+}
+
+func (w *writer) sync(ctx context.Context, patience time.Duration) error {
+	err := w.patiently(ctx, patience, func(ctx context.Context) error { return w.flush(ctx, nil) })
+	if err != nil {
+		return fmt.Errorf("%s: %w", w.v.describePending(), err)
+	}
+	return nil
+}
+
+// patiently is persevere for as long as uploads make progress now and then.
+func (w *writer) patiently(ctx context.Context, patience time.Duration, attempt func(context.Context) error) error {
+	start, patience := time.Now(), cmp.Or(w.v.opts.patience, patience)
+	return w.persevere(ctx, func() bool {
+		since, cause := w.trouble.get()
+		return cause != nil && min(time.Since(since), time.Since(start)) > patience
+	}, attempt)
+}
+
+// persevere repeats an attempt until it succeeds or giveUp says so.
+func (w *writer) persevere(ctx context.Context, giveUp func() bool, attempt func(context.Context) error) error {
+	ctx, cancel := context.WithCancel(ctx)
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	defer cancel()
+	watcher.Go(func() {
+		defer cancel()
+		for sleep(ctx, pollInterval) == nil && !giveUp() && w.deposed() == nil {
+			continue
+		}
+	})
+	for pause := firstPause; ; pause = min(2*pause, lastPause) {
+		err := attempt(ctx)
+		if err == nil {
+			return nil
+		}
+		if ctx.Err() == nil {
+			w.trouble.note(err)
+		}
+		if w.deposed() != nil || sleep(ctx, pause) != nil {
+			_, cause := w.trouble.get()
+			return cmp.Or(w.deposed(), cause, err)
+		}
+	}
+}
+
+// Pending returns the bytes of file data that have not reached the stores,
+// whether any change at all has not, and the latest reason, if there is one.
+func (v *Volume) Pending() (bytes int64, changes bool, cause error) {
+	if !v.db.Dirty() {
+		return 0, false, nil
+	}
+	placed := v.current().Placed
+	written, cause := space.Address(v.db, space.WrittenKey)
+	if w := v.writer; w != nil {
+		_, failure := w.trouble.get()
+		cause = cmp.Or(w.deposed(), failure, cause)
+	}
+	return int64(max(written, placed) - placed), true, cause
+}
+
+func (v *Volume) describePending() string {
+	what := "changes to names or attributes are"
+	if bytes, _, _ := v.Pending(); bytes > 0 {
+		what = humanize.IBytes(uint64(bytes)) + " of data is"
+	}
+	return fmt.Sprintf("%s still pending, kept in %s for upload", what, v.dir)
+}
+
+// once runs a job of the writer, and interrupts it if uploads fail for as long
+// as Sync would wait.
+func (v *Volume) once(ctx context.Context, job func(context.Context, *writer) error) error {
+	w := v.writer
+	if w == nil {
+		return ErrReadOnly
+	}
+	var failure error
+	err := w.patiently(ctx, syncPatience, func(ctx context.Context) error {
+		if failure = job(ctx, w); ctx.Err() != nil {
+			return failure
+		}
+		return nil
+	})
+	return cmp.Or(err, failure)
+}

@@ -1,0 +1,238 @@
+// Package fs is the filesystem: a volume's files, kept in a local database and
+// spool and in segments in its stores. A Volume works without FUSE, and Mount
+// shows it to the kernel. The package does not know when a segment should be
+// tested, nor how to repair one.
+package fs
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/cache"
+	"github.com/porfs/porfs/fs/internal/disk"
+	"github.com/porfs/porfs/fs/internal/files"
+	"github.com/porfs/porfs/fs/internal/flock"
+	"github.com/porfs/porfs/fs/internal/journal"
+	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/space"
+	"github.com/porfs/porfs/fs/internal/spool"
+	"github.com/porfs/porfs/keystore"
+)
+
+// lockPatience is how long Open waits for another process to close the volume.
+// It outlasts closePatience.
+const lockPatience = 45 * time.Second
+
+// Why a volume cannot be opened or changed.
+var (
+	ErrRollback = errors.New("rollback refused")
+	ErrBusy     = flock.ErrHeld
+	ErrReadOnly = errors.New("the volume is open for reading only")
+)
+
+// A Volume is an open filesystem. It is safe for concurrent use.
+type Volume struct {
+	state *State
+	opts  Options
+
+	keys   *keystore.Keystore
+	anchor *anchor.Anchor
+	client *segment.Client
+
+	dir      string // that is locked
+	lock     *flock.Lock
+	disk     *disk.Disk
+	db       *meta.DB
+	spool    *spool.Spool
+	data     *space.Reader
+	files    *files.FS
+	writerID string  // names the database in the heads made from it
+	writer   *writer // nil unless the mode is Write
+
+	ctx    context.Context // ends at Close
+	cancel context.CancelFunc
+	wg     sync.WaitGroup
+
+	refreshMu sync.Mutex
+	shown     uint64 // the id of the snapshot that is shown; guarded by refreshMu
+
+	headMu sync.RWMutex // held alone while the database moves to another head
+	head   journal.Head
+}
+
+// Open opens a volume, and brings the local state up to date with its stores.
+func Open(ctx context.Context, state *State, opts Options) (*Volume, error) {
+	if opts.Mode == Inspect && opts.Rollback == AcceptRollback {
+		opts.Mode = Follow // only a writer may discard the writer's state
+	}
+	v := &Volume{state: state, opts: opts.withDefaults(state)}
+	v.ctx, v.cancel = context.WithCancel(context.WithoutCancel(ctx))
+	err := v.open(ctx)
+	if err == nil {
+		return v, nil
+	}
+	if v.writer != nil {
+		v.writer.releaseLease()
+	}
+	err = errors.Join(err, v.shut())
+	if opts.Mode == Inspect && errors.Is(err, errOvertaken) {
+		opts.Mode = Follow
+		return Open(ctx, state, opts)
+	}
+	return nil, err
+}
+
+func (v *Volume) open(ctx context.Context) (err error) {
+	if v.opts.Snapshot != "" && v.opts.Mode != Follow {
+		return errors.New("a snapshot can only be opened for following")
+	}
+	if err := v.openStores(ctx); err != nil {
+		return err
+	}
+	if err := v.takeLock(ctx); err != nil {
+		return err
+	}
+	if err := v.openLocal(); err != nil {
+		return err
+	}
+	var keeper files.Keeper = follower{v}
+	if v.opts.Mode == Write {
+		err = v.becomeWriter(ctx)
+		keeper = v.writer
+	} else {
+		err = v.becomeReader(ctx)
+	}
+	if err != nil {
+		return err
+	}
+
+	written, err := space.Address(v.db, space.WrittenKey)
+	if err != nil {
+		return err
+	}
+	if v.spool, err = spool.Open(v.disk, written); err != nil {
+		return err
+	}
+	v.data = space.NewReader(v.ctx, v.client, v.spool, cache.Open(v.opts.CacheDir, v.opts.CacheSize))
+	v.files = files.New(files.Parts{DB: v.db, Disk: v.disk, Spool: v.spool, Data: v.data, Keeper: keeper, Now: v.opts.now})
+	if v.writer != nil {
+		if err := v.writer.start(ctx); err != nil {
+			return err
+		}
+	}
+	v.every(v.ctx, time.Second, v.data.Trim)
+	return nil
+}
+
+func (v *Volume) openStores(ctx context.Context) (err error) {
+	if v.keys, err = v.state.Keystore(); err != nil {
+		return err
+	}
+	master, ok := v.keys.Master()
+	if !ok {
+		return errors.New("an audit-only key cannot open a volume's files")
+	}
+	pool, err := v.state.Pool(ctx)
+	if err != nil {
+		return err
+	}
+	config := v.state.Config()
+	v.anchor = anchor.New(pool, master, config)
+	v.client = segment.NewClient(pool, config.Layout, v.keys, segment.Options{OnDamage: v.opts.OnDamage, Fallback: v.opts.Fallback})
+	return nil
+}
+
+// takeLock takes the state's own folder or, for a follower, the first free view.
+func (v *Volume) takeLock(ctx context.Context) (err error) {
+	if v.opts.Mode != Follow {
+		v.dir = v.state.Dir()
+		v.lock, err = flock.Take(ctx, v.dir, lockPatience)
+		return err
+	}
+	for n := 0; v.lock == nil; n++ {
+		v.dir = v.state.path(viewsDir, strconv.Itoa(n))
+		if v.lock, err = flock.Take(ctx, v.dir, 0); err != nil && !errors.Is(err, flock.ErrHeld) {
+			return err
+		}
+	}
+	return nil
+}
+
+// every calls fn at intervals until ctx ends.
+func (v *Volume) every(ctx context.Context, interval time.Duration, fn func()) {
+	v.wg.Go(func() {
+		for sleep(ctx, interval) == nil {
+			fn()
+		}
+	})
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+// Close uploads what is pending and closes the volume, which must not be
+// mounted. If the stores fail for half a minute it gives up, and says what
+// stays in the spool for the next writer on this machine.
+func (v *Volume) Close(ctx context.Context) error {
+	var err error
+	if v.writer != nil {
+		err = v.writer.finish(ctx)
+	}
+	return errors.Join(err, v.shut())
+}
+
+// shut closes whatever is open, and saves nothing.
+func (v *Volume) shut() (err error) {
+	v.cancel()
+	v.wg.Wait()
+	if v.writer != nil {
+		v.writer.uploads.close()
+	}
+	if v.files != nil {
+		v.files.Close()
+		v.data.Close()
+	}
+	if v.client != nil {
+		v.client.Close()
+	}
+	if v.spool != nil {
+		v.spool.Close()
+	}
+	if v.db != nil {
+		if err = v.db.Close(); err != nil {
+			err = fmt.Errorf("closing local metadata: %w", err)
+		}
+	}
+	if v.lock != nil {
+		v.lock.Release()
+	}
+	return err
+}
+
+// State returns what this machine keeps of the volume.
+func (v *Volume) State() *State { return v.state }
+
+// Keystore returns the volume's keys.
+func (v *Volume) Keystore() *keystore.Keystore { return v.keys }
+
+// Anchor returns the volume's configuration and heads.
+func (v *Volume) Anchor() *anchor.Anchor { return v.anchor }
+
+// Client returns the reader and writer of the volume's segments.
+func (v *Volume) Client() *segment.Client { return v.client }
+
+// AuditDir returns a folder for an auditor's records, which is this Volume's
+// alone while it is open. It may not exist yet.
+func (v *Volume) AuditDir() string { return v.disk.PathJoin(v.dir, auditDir) }

@@ -1,0 +1,284 @@
+package fs
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/fs/internal/files"
+	"github.com/porfs/porfs/fs/internal/journal"
+	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/space"
+)
+
+const (
+	// commitInterval bounds what a crash takes of changes that nobody fsynced.
+	commitInterval = 2 * time.Second
+	// packAhead is how much must be waiting in the spool for it to be packed
+	// before a flush asks for it.
+	packAhead = 32 << 20
+	// pollInterval is how often a wait looks whether it is still wanted.
+	pollInterval = 50 * time.Millisecond
+)
+
+// A writer takes a volume's changes to its stores.
+type writer struct {
+	v       *Volume
+	lease   *anchor.Lease
+	uploads *uploader
+	trouble trouble
+
+	ctx  context.Context // of the work that nobody waits for
+	stop context.CancelFunc
+	wake chan struct{}
+
+	replaced     chan struct{}
+	replacedOnce sync.Once
+	replacedErr  error // set before replaced is closed
+
+	configMu sync.Mutex // held while the configuration changes
+
+	gcTurn turn // taken before turn
+	turn   turn // guards what follows, and is held while a head is made
+
+	line       string
+	sequence   uint64 // of the last head that was begun
+	tail       journal.Tail
+	checkpoint bool // the next head must not build on the journal
+
+	packed    atomic.Uint64 // the spool has been packed up to here
+	lastCut   atomic.Int64  // since when changes may have been waiting
+	unsettled atomic.Bool   // the stores may show a head that the database does not hold
+}
+
+// A turn is a lock that can be waited for with a context.
+type turn chan struct{}
+
+func (t turn) take(ctx context.Context) error {
+	select {
+	case t <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+func (t turn) give() { <-t }
+
+// becomeWriter takes the lease, and then the newest head: the last holder may
+// have written one until then.
+func (v *Volume) becomeWriter(ctx context.Context) error {
+	if err := v.connect(ctx); err != nil {
+		return err
+	}
+	before, err := v.look(ctx)
+	if err != nil {
+		return err
+	}
+	var intent anchor.Number
+	if err := v.getJSON(intentKey, &intent); err != nil {
+		return err
+	}
+	lease, err := v.anchor.Acquire(ctx, v.state.holder(), max(before.top[0], intent[0]), v.opts.Takeover, v.opts.now)
+	if err != nil {
+		return err
+	}
+	w := &writer{
+		v: v, lease: lease, line: journal.NewLine(), trouble: trouble{log: v.opts.Log},
+		wake: make(chan struct{}, 1), replaced: make(chan struct{}), turn: make(turn, 1), gcTurn: make(turn, 1),
+	}
+	w.ctx, w.stop = context.WithCancel(v.ctx)
+	w.uploads = newUploader(v, &w.trouble)
+	w.unsettled.Store(lease.Contested)
+	v.writer = w
+	v.every(w.ctx, anchor.LeaseTime/4, func() { _ = w.noteReplaced(lease.Renew(w.ctx)) }) // an outage does not end the lease
+
+	after, err := v.catchUp(ctx)
+	if err != nil {
+		return err
+	}
+	w.sequence = max(after.top[1], after.head.Number[1], intent[1])
+	w.checkpoint = after.amiss && v.opts.Rollback != RefuseRollback
+	w.unsettled.Store(lease.Contested || after.amiss)
+	return nil
+}
+
+// start takes up what the last writer on this machine left.
+func (w *writer) start(ctx context.Context) error {
+	v := w.v
+	w.packed.Store(v.head.Placed)
+	// A crash can leave bytes in the spool that no file refers to.
+	var err error
+	if v.db.Dirty() {
+		err = v.db.Apply([]meta.Change{setAddress(space.WrittenKey, v.spool.End())}, nil)
+	} else {
+		err = v.spool.Release(v.spool.End())
+	}
+	if err == nil {
+		err = v.files.ReleaseAll()
+	}
+	if err == nil && w.unsettled.Load() {
+		err = w.fence(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	if !v.db.Dirty() {
+		w.lastCut.Store(time.Now().UnixNano())
+	}
+	v.every(w.ctx, commitInterval, func() {
+		v.disk.KeepBallast()
+		if err := v.db.Commit(); err != nil {
+			w.trouble.note(err)
+		}
+	})
+	v.wg.Go(w.run)
+	return nil
+}
+
+// run flushes when that is due, and in between packs what has piled up.
+func (w *writer) run() {
+	v := w.v
+	tick := time.NewTicker(min(time.Second, max(v.opts.FlushEvery/10, time.Millisecond)))
+	defer tick.Stop()
+	for pause := firstPause; ; {
+		select {
+		case <-tick.C:
+		case <-w.wake:
+		case <-w.replaced:
+			return
+		case <-w.ctx.Done():
+			return
+		}
+		var err error
+		now, size := time.Now(), v.spool.Size()
+		switch {
+		case !v.db.Dirty() && !w.unsettled.Load():
+			w.lastCut.Store(now.UnixNano())
+		case now.Sub(time.Unix(0, w.lastCut.Load())) >= v.opts.FlushEvery/10*7, size >= v.opts.SpoolSize/2, size > v.disk.Free():
+			err = w.flush(w.ctx, nil)
+		case v.spool.End()-w.packed.Load() >= packAhead:
+			err = w.packAhead(w.ctx)
+		}
+		if err == nil {
+			pause = firstPause
+		} else if sleep(w.ctx, pause) == nil {
+			w.trouble.note(err)
+			pause = min(2*pause, lastPause)
+		}
+	}
+}
+
+// noteReplaced passes an error on, and stops the writer if it says that the lease is gone.
+func (w *writer) noteReplaced(err error) error {
+	if errors.Is(err, anchor.ErrReplaced) {
+		w.replacedOnce.Do(func() {
+			w.replacedErr = err
+			close(w.replaced)
+			w.v.opts.Log.Error().Err(err).Msg("this mount is now read-only; what it has not uploaded stays on this machine")
+		})
+	}
+	return err
+}
+
+// deposed returns why the writer may no longer write, if it may not.
+func (w *writer) deposed() error {
+	select {
+	case <-w.replaced:
+		return w.replacedErr
+	default:
+		return nil
+	}
+}
+
+// Replaced returns a channel that is closed if another writer takes the volume
+// over. From then on this one is read-only and out of date.
+func (v *Volume) Replaced() <-chan struct{} {
+	if v.writer == nil {
+		return nil
+	}
+	return v.writer.replaced
+}
+
+func (w *writer) Writable() error {
+	if w.deposed() != nil {
+		return syscall.EROFS
+	}
+	return nil
+}
+
+func (w *writer) Admit(killed files.Killed) error {
+	v := w.v
+	for {
+		size := v.spool.Size()
+		if size >= v.opts.SpoolSize/2 || v.spool.End()-w.packed.Load() >= packAhead {
+			select {
+			case w.wake <- struct{}{}:
+			default:
+			}
+		}
+		if err := w.Writable(); err != nil || size < v.opts.SpoolSize {
+			return err
+		}
+		if killed != nil && killed() || sleep(w.ctx, pollInterval/5) != nil {
+			return syscall.EINTR
+		}
+	}
+}
+
+func (w *writer) Persist(killed files.Killed) error {
+	if err := cmp.Or(w.v.db.Commit(), w.Writable()); err != nil || !w.v.opts.RemoteFsync {
+		return err
+	}
+	return w.persevere(w.ctx, func() bool { return killed != nil && killed() }, func(ctx context.Context) error {
+		return w.flush(ctx, nil)
+	})
+}
+
+func (w *writer) CatchUp() {}
+
+// finish ends the writer's work. The lease is given up only if nothing is left
+// that another machine would overtake.
+func (w *writer) finish(ctx context.Context) error {
+	v := w.v
+	defer w.stop()
+	var err error
+	if w.deposed() == nil {
+		err = v.files.ReleaseAll()
+	}
+	if err := errors.Join(err, v.db.Commit()); err != nil {
+		return err
+	}
+	if err := w.deposed(); err != nil {
+		if v.db.Dirty() {
+			return fmt.Errorf("%w; %s, and porfs restore --unsynced copies that out", err, v.describePending())
+		}
+		return nil
+	}
+	if err := w.sync(ctx, closePatience); err != nil {
+		return err
+	}
+	w.releaseLease()
+	return nil
+}
+
+// releaseLease first waits for the background work, of which a renewal would undo it.
+func (w *writer) releaseLease() {
+	w.stop()
+	w.v.cancel()
+	w.v.wg.Wait()
+	if w.unsettled.Load() || w.deposed() != nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(w.ctx), 5*time.Second)
+	defer cancel()
+	if err := w.lease.Release(ctx); err != nil {
+		w.v.opts.Log.Warn().Err(err).Msg("the lease is left to run out")
+	}
+}
