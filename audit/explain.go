@@ -1,0 +1,114 @@
+package audit
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/porfs/porfs/backend/segment"
+)
+
+const maxAtRisk = 1000
+
+// A fileCache keeps a page that is reloaded from walking the tree all the time.
+type fileCache struct {
+	mu                     sync.Mutex
+	key                    fileKey
+	until                  time.Time
+	lost, snapshots, risky []string
+}
+
+type fileKey struct{ revision, lost, damaged int }
+
+// nameFiles fills in the files that need lost bytes, and the others that need
+// damaged segments.
+func (a *Auditor) nameFiles(s *Status) (err error) {
+	if len(s.damaged) == 0 {
+		return nil
+	}
+	c, key := &a.files, fileKey{lost: len(s.lost), damaged: len(s.damaged)}
+	a.ledger.update(func(*summary) { key.revision = a.ledger.revision })
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if began := time.Now(); c.key != key || !began.Before(c.until) {
+		c.until = time.Time{}
+		if c.lost, c.snapshots, err = a.users(s.lost); err != nil {
+			return err
+		}
+		if c.risky, _, err = a.users(s.damaged); err != nil {
+			return err
+		}
+		c.risky = slices.DeleteFunc(c.risky, func(path string) bool {
+			_, lost := slices.BinarySearch(c.lost, path)
+			return lost
+		})
+		c.key, c.until = key, time.Now().Add(restFactor*time.Since(began))
+	}
+	s.LostFiles, s.LostSnapshots = append(s.LostFiles, c.lost...), append(s.LostSnapshots, c.snapshots...)
+	s.AtRisk, s.AtRiskCount = append(s.AtRisk, c.risky[:min(len(c.risky), maxAtRisk)]...), len(c.risky)
+	return nil
+}
+
+func (a *Auditor) users(ranges map[segment.ID][]segment.Range) (files, snapshots []string, err error) {
+	if len(ranges) > 0 {
+		files, snapshots, err = a.opts.Volume.Users(ranges)
+	}
+	slices.Sort(files)
+	slices.Sort(snapshots)
+	return files, snapshots, err
+}
+
+func plural(n int, one, many string) string {
+	if n == 1 {
+		return "1 " + one
+	}
+	return fmt.Sprintf("%d %s", n, many)
+}
+
+// explain says what the state means, and what to do about it.
+func (s *Status) explain(readOnly bool) {
+	repair := "Run 'porfs repair'"
+	if readOnly {
+		repair = "Run 'porfs repair' where the volume can be written"
+	}
+	failing := slices.IndexFunc(s.Stores, func(store StoreStatus) bool { return store.Problem != "" })
+	switch {
+	case s.State == Lost:
+		s.Meaning = plural(s.Segments.Lost, "segment has", "segments have") + " more damage than parity can make up for."
+		s.Action = repair + ": it writes anew all that can be saved."
+		if len(s.LostFiles)+len(s.LostSnapshots) > 0 {
+			s.Meaning += " Reading the lost parts of the files below gives an I/O error; all other bytes still read."
+			s.Action = "If the provider can bring the objects back, have it do so. Otherwise replace or delete the lost files; " +
+				"'porfs restore' saves what is left of them. Then run 'porfs repair'."
+		}
+	case s.State == Degraded && s.Segments.Degraded == 0:
+		s.Meaning = "Copies of the configuration or of the newest head are damaged. File data is not affected."
+		s.Action = repair + "."
+	case s.State == Degraded:
+		s.Meaning = plural(s.Segments.Degraded, "segment is", "segments are") + " damaged. No byte is known to be lost: reads rebuild what they need from parity."
+		s.Action = repair + ", unless a mount is auditing in the background and does so by itself."
+	case s.State == Unproven && failing >= 0:
+		s.Meaning = "A store could not be checked, so nothing is known of what it holds now. No damage has been seen."
+		s.Action = "Check the network, the credentials and the store, then run 'porfs audit run'."
+		if len(s.Stores) > 1 {
+			s.Action += " If the store is gone for good, run 'porfs store replace'."
+		}
+	case s.State == Unproven && len(s.Problems) > 0:
+		s.Meaning = plural(s.Segments.Unproven-s.Untested-s.Overdue, "segment", "segments") + " could not be judged; the reasons are below."
+		s.Action = "Run 'porfs audit run'."
+	case s.State == Unproven && s.Overdue > 0:
+		s.Meaning = plural(s.Overdue, "segment is", "segments are") + " overdue for a test. No damage has been seen."
+		s.Action = "Run 'porfs audit run', or keep the volume mounted."
+	case s.State == Unproven:
+		s.Meaning = plural(s.Untested, "segment is", "segments are") + " waiting for a first test. No damage has been seen."
+		s.Action = "Wait for the mount to test them, or run 'porfs audit run'."
+	case s.Segments.Total() == 0:
+		s.Meaning, s.Action = "The volume has no segments yet.", ""
+	default:
+		s.Meaning, s.Action = "Every segment passed a recent test of retrievability, and no damage was seen.", ""
+	}
+	if s.Action == "" && s.Evidence.Guarantees[guaranteeNames[guaranteeGCM]] > 0 {
+		s.Action = "Pads are missing from this machine's keystore, so tests go by the GCM tags. 'porfs key rebuild' restores the unconditional guarantee."
+	}
+}

@@ -1,0 +1,168 @@
+// Package logfile keeps a file of entries that grows at its end, and is now and
+// then written afresh. It does not know what the entries say.
+//
+// Unlike a database it treats a full or failing disk as an ordinary error, so
+// that the auditor's bookkeeping can never bring a mount down.
+//
+// The file is "porfslog", a version (1 byte), its size when it was fresh (8), and
+// for each entry
+//
+//	length (4, little-endian) | CRC-32C (4) | bytes
+package logfile
+
+import (
+	"bufio"
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io/fs"
+	"iter"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	magic      = "porfslog"
+	version    = 1
+	headerSize = len(magic) + 1 + 8
+	frameSize  = 8
+	// slack is how far a file may outgrow twice its fresh size.
+	slack = 1 << 20
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// A File belongs to one process at a time, and is not safe for concurrent use.
+type File struct {
+	path   string
+	folder *os.File // locked
+	file   *os.File // nil if entries are missing from it, until the next rewrite
+	size   int64
+	fresh  int64 // the size after the latest rewrite
+}
+
+// Open locks a folder, making it if need be, and passes each entry of its log
+// to replay. intact is false if there was more that could not be read, or that
+// replay refused.
+func Open(dir string, replay func(entry []byte) error) (f *File, intact bool, err error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, false, err
+	}
+	folder, err := os.Open(dir)
+	if err != nil {
+		return nil, false, err
+	}
+	f = &File{path: filepath.Join(dir, "log"), folder: folder}
+	if err = unix.Flock(int(folder.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
+		err = fmt.Errorf("%s is in use by another porfs process: %w", dir, err)
+	} else {
+		intact, err = f.load(replay)
+	}
+	if err != nil {
+		_ = folder.Close()
+		return nil, false, err
+	}
+	return f, intact, nil
+}
+
+func (f *File) load(replay func([]byte) error) (intact bool, err error) {
+	data, err := os.ReadFile(f.path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return true, nil
+	case err != nil:
+		return false, err
+	case len(data) < headerSize || string(data[:len(magic)]) != magic:
+		return false, nil
+	case data[len(magic)] > version:
+		return false, fmt.Errorf("%s was written by a newer version of porfs; upgrade porfs", f.path)
+	}
+	f.size, f.fresh = int64(len(data)), int64(binary.LittleEndian.Uint64(data[len(magic)+1:]))
+	for data = data[headerSize:]; len(data) > 0; {
+		if len(data) < frameSize || int64(binary.LittleEndian.Uint32(data)) > int64(len(data)-frameSize) {
+			return false, nil
+		}
+		entry := data[frameSize:][:binary.LittleEndian.Uint32(data)]
+		if crc32.Checksum(entry, castagnoli) != binary.LittleEndian.Uint32(data[4:]) || replay(entry) != nil {
+			return false, nil
+		}
+		data = data[frameSize+len(entry):]
+	}
+	f.file, err = os.OpenFile(f.path, os.O_WRONLY|os.O_APPEND, 0)
+	return true, err
+}
+
+func frame(entry []byte) []byte {
+	b := binary.LittleEndian.AppendUint32(make([]byte, 0, frameSize+len(entry)), uint32(len(entry)))
+	return append(binary.LittleEndian.AppendUint32(b, crc32.Checksum(entry, castagnoli)), entry...)
+}
+
+// Append adds an entry. If that fails, the next Sync writes the file afresh.
+func (f *File) Append(entry []byte) {
+	if f.file == nil {
+		return
+	}
+	n, err := f.file.Write(frame(entry))
+	if f.size += int64(n); err != nil {
+		f.abandon()
+	}
+}
+
+func (f *File) abandon() {
+	_ = f.file.Close() // its content is about to be replaced
+	f.file = nil
+}
+
+// Sync makes the log durable. If the file is incomplete or has grown too long,
+// it is replaced by the given entries, which must say all that the log does.
+func (f *File) Sync(all iter.Seq[[]byte]) error {
+	if f.file != nil {
+		if f.size <= 2*min(f.fresh, f.size)+slack && f.file.Sync() == nil {
+			return nil
+		}
+		f.abandon()
+	}
+	temp, err := os.OpenFile(f.path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	if err = f.write(temp, all); err == nil {
+		err = os.Rename(temp.Name(), f.path)
+	}
+	if err != nil {
+		_, _ = temp.Close(), os.Remove(temp.Name()) // the first error is the one to tell
+		return err
+	}
+	f.file, f.fresh = temp, f.size
+	return f.folder.Sync()
+}
+
+func (f *File) write(to *os.File, all iter.Seq[[]byte]) error {
+	w := bufio.NewWriter(to) // keeps its first error for Flush
+	n, _ := w.Write(append([]byte(magic), version, 0, 0, 0, 0, 0, 0, 0, 0))
+	f.size = int64(n)
+	for entry := range all {
+		n, _ = w.Write(frame(entry))
+		f.size += int64(n)
+	}
+	if err := w.Flush(); err != nil {
+		return err
+	}
+	if _, err := to.WriteAt(binary.LittleEndian.AppendUint64(nil, uint64(f.size)), int64(len(magic)+1)); err != nil {
+		return err
+	}
+	return to.Sync()
+}
+
+// Close releases the folder. It does not sync.
+func (f *File) Close() error {
+	var err error
+	if f.file != nil {
+		err, f.file = f.file.Close(), nil
+	}
+	return cmp.Or(err, f.folder.Close())
+}

@@ -1,0 +1,48 @@
+package audit
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/porfs/porfs/audit/internal/proof"
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/keystore"
+)
+
+// ProverHandler returns the prover service for the volume in the given stores.
+// It holds no key, reads nothing but pieces, and answers only those who know
+// the token.
+func ProverHandler(stores *backend.Pool, token string) (http.Handler, error) {
+	if err := proof.CheckToken(token); err != nil {
+		return nil, err
+	}
+	return proof.Handler(proof.Local{Pool: stores}, token), nil
+}
+
+// A Prover is a prover service, as its clients see it. It is not trusted.
+type Prover struct{ responder proof.Responder }
+
+// NewProver returns the prover at an http or https URL. It makes no request.
+func NewProver(url, token string) (*Prover, error) {
+	client, err := proof.NewClient(url, token)
+	if err != nil {
+		return nil, err
+	}
+	return &Prover{client}, nil
+}
+
+// Fallback returns a way to get the records that the stores will not serve
+// from the prover's responses alone, for a volume with that many stores.
+func (p *Prover) Fallback(keys *keystore.Keystore, stores int) segment.Fallback {
+	return func(ctx context.Context, s segment.Info, missing []int, deliver func(int, []byte) bool) error {
+		checker := segment.NewClient(nil, s.Layout, keys, segment.Options{})
+		defer checker.Close()
+		v, err := checker.Verifier(s)
+		if err != nil {
+			return err
+		}
+		sound := func(index int, record []byte) bool { return v.Check(index, record).Usable() }
+		return proof.Extraction{Responder: p.responder, Stores: stores, Segment: s, Sound: sound}.Run(ctx, missing, deliver)
+	}
+}

@@ -1,0 +1,247 @@
+package audit
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/fault"
+	"github.com/porfs/porfs/backend/segment"
+)
+
+func every(d time.Duration) func(*world) { return func(w *world) { w.opts.Every = d } }
+
+func TestScheduleIsEvenAcrossRestarts(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const day = 24 * time.Hour
+		w := newWorld(t, 1)
+		entries := w.addMany(21, 1000)
+		listings := 0
+		w.stores[0].SetHook(func(_ context.Context, op fault.Op) error {
+			if op.Kind == fault.List {
+				listings++
+			}
+			return nil
+		})
+		for d := range 15 {
+			began, stop := time.Now(), w.background()
+			time.Sleep(day)
+			stop()
+			w.reopen()
+			if oldest := w.wantState(Healthy).Evidence.Oldest; time.Since(oldest) > DefaultEvery {
+				t.Errorf("day %d: a segment was last tested %v ago", d, time.Since(oldest))
+			}
+			tested := len(slices.DeleteFunc(slices.Clone(entries), func(e segment.Entry) bool { return w.ledger.verdict(e.ID).time().Before(began) }))
+			if d > 0 && (tested < 3 || tested > 4) {
+				t.Errorf("day %d: %d of 21 segments were tested", d, tested)
+			}
+		}
+		if listings < 15 || listings > 16 {
+			t.Errorf("%d listings in 15 days", listings)
+		}
+		w.wantAlerts()
+
+		time.Sleep(DefaultEvery + time.Hour)
+		if s := w.wantState(Unproven); s.Overdue != 21 {
+			t.Errorf("%d segments are overdue", s.Overdue)
+		}
+		w.background()
+		time.Sleep(time.Second)
+		w.wantState(Healthy)
+	})
+}
+
+// Whatever the ages to begin with, spread meets every deadline that can be met,
+// and settles to one test of each segment in a cycle.
+func TestSpreadMeetsDeadlines(t *testing.T) {
+	const cycle = 1000 * time.Minute
+	rapid.Check(t, func(t *rapid.T) {
+		var segments []aged
+		for i, minutes := range rapid.SliceOfN(rapid.IntRange(0, 1000), 1, 30).Draw(t, "ages") {
+			segments = append(segments, aged{i, time.Duration(minutes) * time.Minute})
+		}
+		tests := 0
+		for now := time.Duration(0); now < 5*cycle; {
+			count, wait := spread(segments, cycle)
+			if count == 0 && wait <= 0 {
+				t.Fatal("nothing is due, and there is no wait")
+			}
+			for i := range segments {
+				if segments[i].age += wait; segments[i].age > cycle {
+					t.Fatalf("segment %d is %v old", segments[i].index, segments[i].age)
+				}
+				if i < count {
+					segments[i].age = 0
+				}
+			}
+			now, tests = now+wait, tests+count
+		}
+		if tests > 6*len(segments)+1 {
+			t.Fatalf("%d tests of %d segments in 5 cycles", tests, len(segments))
+		}
+	})
+}
+
+func TestUnattendedRepair(t *testing.T) {
+	for name, damage := range damages {
+		simulate(t, name, func(t *testing.T) {
+			w := newWorld(t, 1, every(time.Hour))
+			w.background()
+			e := w.addMany(3, mib)[0]
+			time.Sleep(time.Second)
+			w.wantState(Healthy)
+			original := w.pieces()
+			damage.do(w, e)
+			time.Sleep(time.Hour)
+			if s := w.wantState(Healthy); s.LastDamage == nil || s.LastDamage.Repaired != 1 {
+				t.Errorf("the latest damage: %+v", s.LastDamage)
+			}
+			w.wantPieces(original)
+			w.wantAlerts(Degraded, Healthy)
+		})
+	}
+}
+
+func TestReadQueuesRepair(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, 1)
+		e := w.add("/f", mib)
+		w.audit(Request{}, Healthy)
+		original := w.pieces()
+		w.flip(e, 3, 3)
+		check(t, w.read(w.opts.Segments, e))
+		synctest.Wait()
+		w.reopen()
+		contains(t, w.wantState(Unproven).Problems[0].Detail, "suspected")
+		w.background()
+		time.Sleep(time.Second)
+		w.wantState(Healthy)
+		w.wantPieces(original)
+	})
+}
+
+func TestNewSegmentsAlertOnlyIfTheyWaitLong(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, 1)
+		w.add("/f", 1000)
+		if s := w.wantState(Unproven); s.Settled != Healthy {
+			t.Errorf("settled: %v", s.Settled)
+		}
+		time.Sleep(newFor + time.Second)
+		if s := w.wantState(Unproven); s.Settled != Unproven {
+			t.Errorf("settled: %v", s.Settled)
+		}
+	})
+}
+
+func TestLongOutage(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, 1, every(time.Hour))
+		w.addMany(5, 50_000)
+		w.background()
+		time.Sleep(time.Second)
+		w.outage(0)
+		time.Sleep(2 * time.Hour)
+		w.wantState(Unproven)
+		before := w.stores[0].Ops()
+		time.Sleep(time.Hour)
+		if ops := w.stores[0].Ops() - before; ops > 1500 {
+			t.Errorf("%d requests in an hour to a store that is down", ops)
+		}
+		w.stores[0].SetHook(nil)
+		time.Sleep(20 * time.Second)
+		w.wantState(Healthy)
+		w.wantAlerts(Unproven, Healthy)
+	})
+}
+
+func TestStoreIsFilledInWhenItReturns(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, 3)
+		old := w.add("/old", mib)
+		w.background()
+		time.Sleep(time.Second)
+		if s := w.wantState(Healthy); s.SpareStores != 1 {
+			t.Errorf("%d spare stores", s.SpareStores)
+		}
+		w.outage(1)
+		w.addMany(3, mib)
+		w.advanceHead()
+		check(t, w.read(w.opts.Segments, old))
+		time.Sleep(time.Hour)
+		s := w.wantState(Unproven)
+		if !s.Stores[1].Silent || s.Stores[1].Errors == 0 || s.Stores[0].Errors > 0 || s.SpareStores != 0 || s.Spent.BytesRead > 3*mib {
+			t.Errorf("stores %+v, %d spare, spent %+v", s.Stores, s.SpareStores, s.Spent)
+		}
+		w.stores[1].SetHook(nil)
+		time.Sleep(20 * time.Second)
+		if s := w.wantState(Healthy); s.SpareStores != 1 || len(w.pieces()) != 4*6 {
+			t.Errorf("%d spare stores, %d pieces", s.SpareStores, len(w.pieces()))
+		}
+	})
+}
+
+func TestRepairGoesOnWithoutOneStore(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, 10) // one piece in each
+		e := w.add("/f", mib)
+		original := w.pieces()
+		w.deletePieces(e, 0)
+		w.outage(e.Slot(5, 10))
+		w.audit(Request{}, Unproven)
+		w.wantPieces(original)
+		w.stores[e.Slot(5, 10)].SetHook(nil)
+		w.audit(Request{}, Healthy)
+	})
+}
+
+func TestReplacedStoreStartsANewRecord(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, 3)
+		w.addMany(2, 50_000)
+		original := w.pieces()
+		w.outage(2)
+		w.audit(Request{}, Unproven)
+		w.raw[2] = fault.Memory()
+		w.stores[2] = fault.New(w.raw[2])
+		w.pool.Replace(2, backend.NewMember("new", w.stores[2]))
+		w.opts.Anchor = nil
+		w.reopen()
+		s, err := w.Repair(t.Context(), nil)
+		if store := w.expect(s, err, Healthy).Stores[2]; store.Name != "new" || store.Errors != 0 || store.Repaired != 4 {
+			t.Errorf("record: %+v", store)
+		}
+		w.wantPieces(original)
+	})
+}
+
+func TestAuditsGiveWay(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, 1)
+		w.addMany(20, 1000)
+		const latency = 50 * time.Millisecond
+		w.stores[0].SetHook(func(_ context.Context, op fault.Op) error {
+			if strings.HasPrefix(op.Name, "segments/") {
+				time.Sleep(latency)
+			}
+			return nil
+		})
+		took := func() time.Duration {
+			last := w.audit(Request{}, Healthy).Last
+			return last.Until.Sub(last.Time)
+		}
+		if idle := took(); idle > 10*latency {
+			t.Errorf("the audit took %v with nobody about", idle)
+		}
+		w.busy = true
+		if share := 20 * latency.Seconds() / took().Seconds(); share > 0.05 {
+			t.Errorf("the audit had the store for %.2f of the time", share)
+		}
+	})
+}
