@@ -34,7 +34,7 @@ func (a *Auditor) Run(ctx context.Context) {
 			a.opts.Log.Error().Err(err).Msg("a scheduled audit failed")
 			wait = lookEvery
 		}
-		pause := max(minPause, restFactor*effort)
+		pause := min(max(minPause, restFactor*effort), lookEvery)
 		if sleep(ctx, pause) != nil {
 			return
 		}

@@ -31,7 +31,7 @@ func TestScheduleIsEvenAcrossRestarts(t *testing.T) {
 		})
 		for d := range 15 {
 			began, stop := time.Now(), w.background()
-			time.Sleep(day)
+			time.Sleep(day + time.Second)
 			stop()
 			w.reopen()
 			if oldest := w.wantState(Healthy).Evidence.Oldest; time.Since(oldest) > DefaultEvery {
