@@ -22,8 +22,8 @@ type Mount struct{ server *fusefs.Server }
 // CheckMount fails for the reasons that Mount would find without trying.
 func CheckMount(dir string, opts MountOptions) error { return fusefs.Check(dir, opts.Options) }
 
-// Mount shows the volume in a folder, read-only unless it was opened with
-// Write. It can be called once.
+// Mount shows the volume in a folder, which it makes if need be. The mount is
+// read-only unless the volume was opened with Write. It can be called once.
 func (v *Volume) Mount(dir string, opts MountOptions) (*Mount, error) {
 	if opts.Source == "" {
 		opts.Source = v.state.Stores()[0].Name()

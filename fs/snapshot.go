@@ -25,6 +25,9 @@ type Snapshot struct {
 
 func describe(r snapshot.Record) Snapshot { return Snapshot{r.Name, r.Time, r.Inodes, r.Bytes} }
 
+// CheckSnapshotName refuses a name that is empty, longer than 255 bytes, or hard to type again.
+func CheckSnapshotName(name string) error { return snapshot.CheckName(name) }
+
 // Snapshots returns the volume's snapshots, oldest first.
 func (v *Volume) Snapshots() ([]Snapshot, error) {
 	state := v.db.Snapshot()

@@ -10,8 +10,6 @@ import (
 
 	"github.com/dustin/go-humanize"
 	"github.com/rs/zerolog"
-
-	"github.com/porfs/porfs/fs/internal/space"
 )
 
 const (
@@ -110,15 +108,16 @@ func (w *writer) persevere(ctx context.Context, giveUp func() bool, attempt func
 
 // Pending returns the bytes of file data that have not reached the stores,
 // whether any change at all has not, and the latest reason, if there is one.
+// It may be called during Close and after.
 func (v *Volume) Pending() (bytes int64, changes bool, cause error) {
 	if !v.db.Dirty() {
 		return 0, false, nil
 	}
 	placed := v.current().Placed
-	written, cause := space.Address(v.db, space.WrittenKey)
+	written := v.spool.End()
 	if w := v.writer; w != nil {
 		_, failure := w.trouble.get()
-		cause = cmp.Or(w.deposed(), failure, cause)
+		cause = cmp.Or(w.deposed(), failure)
 	}
 	return int64(max(written, placed) - placed), true, cause
 }
@@ -146,4 +145,13 @@ func (v *Volume) once(ctx context.Context, job func(context.Context, *writer) er
 		return nil
 	})
 	return cmp.Or(err, failure)
+}
+
+// Unpacked returns the part of the pending bytes that is not yet on its way.
+func (v *Volume) Unpacked() int64 {
+	if v.writer == nil {
+		return 0
+	}
+	packed := v.writer.packed.Load()
+	return int64(max(v.spool.End(), packed) - packed)
 }

@@ -26,8 +26,7 @@ import (
 )
 
 // lockPatience is how long Open waits for another process to close the volume.
-// It outlasts closePatience.
-const lockPatience = 45 * time.Second
+const lockPatience = time.Second
 
 // Why a volume cannot be opened or changed.
 var (

@@ -30,14 +30,14 @@ func (c caller) inGroup(gid uint32) bool {
 
 // killed tells a fatal signal from the others, all of which close cancel.
 // Programs do not expect EINTR from a disk, but must be able to die.
-func (c caller) killed(cancel <-chan struct{}) files.Killed {
+func (a *adapter) killed(c fuse.Caller, cancel <-chan struct{}) files.Killed {
 	return func() bool {
 		select {
 		case <-cancel:
-			pending, _ := strconv.ParseUint(strings.Join(c.status("SigPnd"), ""), 16, 64)
-			return pending&(1<<(syscall.SIGKILL-1)) != 0
+			pending, _ := strconv.ParseUint(strings.Join(caller(c).status("SigPnd"), ""), 16, 64)
+			return pending&(1<<(syscall.SIGKILL-1)) != 0 || a.aborted.Load()
 		default:
-			return false
+			return a.aborted.Load()
 		}
 	}
 }

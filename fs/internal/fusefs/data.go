@@ -34,7 +34,7 @@ func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.Rea
 
 func (a *adapter) Writev(cancel <-chan struct{}, in *fuse.WriteIn, data [][]byte) (written uint32, status fuse.Status) {
 	for _, p := range data {
-		n, err := a.files.Write(in.NodeId, in.Offset+uint64(written), p, caller(in.Caller).killed(cancel))
+		n, err := a.files.Write(in.NodeId, in.Offset+uint64(written), p, a.killed(in.Caller, cancel))
 		if err == nil && in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
 			err = a.dropPrivileges(n)
 		}
@@ -83,7 +83,7 @@ func (a *adapter) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut)
 }
 
 func (a *adapter) Fsync(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	return a.status(a.files.Sync(caller(in.Caller).killed(cancel)))
+	return a.status(a.files.Sync(a.killed(in.Caller, cancel)))
 }
 
 func (a *adapter) FsyncDir(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {

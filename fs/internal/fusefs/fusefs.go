@@ -7,6 +7,7 @@ package fusefs
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -28,9 +29,10 @@ const (
 type adapter struct {
 	fuse.RawFileSystem // answers ENOSYS to the rest
 
-	files  *files.FS
-	opts   Options
-	server *fuse.Server
+	files   *files.FS
+	opts    Options
+	server  *fuse.Server
+	aborted atomic.Bool
 
 	mu       sync.Mutex
 	listings map[uint64]uint64 // by handle: the cursor at which each ends

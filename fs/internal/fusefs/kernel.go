@@ -20,7 +20,8 @@ const (
 	helper  = "fusermount3"
 )
 
-// flags are the options of mount(8) that set a bit. Their opposites clear it.
+// flags are the options of mount(8) that the kernel hears, as a bit or else
+// as a word. Their opposites take them back.
 var flags = map[string]struct {
 	bit      uintptr
 	opposite string
@@ -32,6 +33,8 @@ var flags = map[string]struct {
 	"noatime": {unix.MS_NOATIME, "atime"},
 	"sync":    {unix.MS_SYNCHRONOUS, "async"},
 	"dirsync": {unix.MS_DIRSYNC, ""},
+
+	"allow_other": {0, "owner_only"},
 }
 
 // ignored are the options that only mount(8) reads, or that always hold.
@@ -45,6 +48,9 @@ type kernelOptions map[string]bool
 
 func parseOptions(words []string) (kernelOptions, error) {
 	o := kernelOptions{"default_permissions": true, "nosuid": true, "nodev": true}
+	if os.Geteuid() == 0 { // what root mounts is open as its modes say, like any disk
+		o.set("allow_other")
+	}
 	for _, word := range words {
 		if !o.set(word) && !slices.Contains(ignored, word) && !strings.HasPrefix(word, "x-") && !strings.HasPrefix(word, "comment=") {
 			name, _, _ := strings.Cut(word, "=") // the value could be a secret
@@ -61,10 +67,10 @@ func (o kernelOptions) set(word string) (known bool) {
 			return true
 		}
 	}
-	if _, known = flags[word]; known || word == "allow_other" {
+	if _, known = flags[word]; known {
 		o[word] = true
 	}
-	return o[word]
+	return known
 }
 
 func (o kernelOptions) words() []string { return slices.Sorted(maps.Keys(o)) }
@@ -74,9 +80,9 @@ func Check(dir string, options []string) error {
 	if _, err := parseOptions(options); err != nil {
 		return err
 	}
-	if info, err := os.Stat(dir); err != nil {
+	if info, err := os.Stat(dir); err != nil && !errors.Is(err, os.ErrNotExist) {
 		return fmt.Errorf("the mount point: %w", err)
-	} else if !info.IsDir() {
+	} else if err == nil && !info.IsDir() {
 		return fmt.Errorf("the mount point %s is not a folder", dir)
 	}
 	info, err := os.Stat(device)
@@ -111,7 +117,7 @@ func mountDirectly(dir, source string, o kernelOptions) (string, error) {
 	var bits uintptr
 	data := fmt.Sprintf("fd=%d,rootmode=40000,user_id=%d,group_id=%d,max_read=%d", fd, os.Geteuid(), os.Getegid(), maxRequest)
 	for _, word := range o.words() {
-		if flag, ok := flags[word]; ok {
+		if flag := flags[word]; flag.bit != 0 {
 			bits |= flag.bit
 		} else {
 			data += "," + word

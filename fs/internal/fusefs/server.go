@@ -33,15 +33,19 @@ type Options struct {
 
 // A Server answers the kernel's requests for one mount.
 type Server struct {
-	dir    string
-	device uint64
-	done   chan struct{}
+	adapter *adapter
+	dir     string
+	device  uint64
+	done    chan struct{}
 }
 
 // Mount returns once the filesystem is there.
 func Mount(f *files.FS, dir string, opts Options) (*Server, error) {
 	if err := Check(dir, opts.Options); err != nil {
 		return nil, err
+	}
+	if err := os.MkdirAll(dir, 0o777); err != nil {
+		return nil, fmt.Errorf("making the mount point: %w", err)
 	}
 	kernel, _ := parseOptions(opts.Options)
 	if opts.ReadOnly {
@@ -63,16 +67,16 @@ func Mount(f *files.FS, dir string, opts Options) (*Server, error) {
 	if errors.Is(err, os.ErrPermission) {
 		target, err = dir, nil // go-fuse asks fusermount3
 	}
+	a := &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), files: f, opts: opts, listings: map[uint64]uint64{}}
 	var server *fuse.Server
 	if err == nil {
-		a := &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), files: f, opts: opts, listings: map[uint64]uint64{}}
 		server, err = fuse.NewServer(a, target, fuseOpts)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("mounting on %s: %w", dir, err)
 	}
 
-	s := &Server{dir: dir, done: make(chan struct{})}
+	s := &Server{adapter: a, dir: dir, done: make(chan struct{})}
 	go func() {
 		defer close(s.done)
 		server.Serve()
@@ -117,6 +121,7 @@ func (s *Server) Unmount() (err error) {
 
 // Abort detaches the mount, and cuts the connection if that is allowed.
 func (s *Server) Abort() error {
+	s.adapter.aborted.Store(true)
 	err := unmount(s.dir, unix.MNT_DETACH|unix.MNT_FORCE)
 	_ = writeSetting(fmt.Sprintf("/sys/fs/fuse/connections/%d/abort", unix.Minor(s.device)), 1) // for a user's own mount
 	return err

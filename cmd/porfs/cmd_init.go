@@ -1,0 +1,124 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/porfs/porfs/backend/location"
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/cmd/porfs/internal/ui"
+	"github.com/porfs/porfs/fs"
+	"github.com/porfs/porfs/keystore"
+)
+
+type initFlags struct {
+	also                   []string
+	parity, tags, compress string
+}
+
+func (f *initFlags) add(flags *pflag.FlagSet) {
+	flags.StringArrayVar(&f.also, "also", nil, "a further `store` to spread the volume over; may be repeated")
+	flags.StringVar(&f.parity, "parity", "", "`pieces` of data and of parity in a segment (default 8+2; on 2, 3 or 4 stores 1+1, 4+2 or 6+2)")
+	flags.StringVar(&f.tags, "tags", "random", "`source` of the tag keys: random, or derived from the master key")
+	flags.StringVar(&f.compress, "compress", "zstd", "`codec` for file data: zstd or none")
+}
+
+// A newVolume is what init reports.
+type newVolume struct {
+	Volume      string   `json:"volume"`
+	Stores      []string `json:"stores"`
+	Parity      string   `json:"parity"`
+	Tags        string   `json:"tags"`
+	State       string   `json:"state_dir"`
+	RecoveryKey string   `json:"recovery_key,omitempty"` // if there is no passphrase
+}
+
+func newInitCommand(g *globals) *cobra.Command {
+	var flags initFlags
+	cmd := &cobra.Command{
+		Use:   "init STORE",
+		Short: "Make a new volume in an empty store",
+		Long: `Make a new volume in an empty store. A bucket must exist; a directory is made.
+
+The passphrase comes from PORFS_PASSPHRASE, --passphrase-file or a prompt. Given
+none, init shows a recovery key instead. One of the two is needed to open the
+volume on any other machine.`,
+		Example: `  porfs init s3://photos/2026 --endpoint minio.example.com:9000
+  porfs init s3://a/vol --also 's3://b/vol?endpoint=s3.example.net&profile=b' --also /mnt/usb/vol`,
+		Args: cobra.ExactArgs(1),
+	}
+	flags.add(cmd.Flags())
+	out := addOutputFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		_, made, err := g.initVolume(cmd.Context(), args[0], flags)
+		if err != nil {
+			return err
+		}
+		return out.print(made, made.print)
+	}
+	return cmd
+}
+
+func (f initFlags) options(stores int) (opts fs.InitOptions, err error) {
+	opts.Tags, opts.NoCompress = keystore.TagMode(f.tags), f.compress == "none"
+	switch {
+	case opts.Tags != keystore.TagsRandom && opts.Tags != keystore.TagsDerived:
+		return opts, usagef("--tags is random or derived, not %q", f.tags)
+	case f.compress != "zstd" && f.compress != "none":
+		return opts, usagef("--compress is zstd or none, not %q", f.compress)
+	case f.parity == "":
+		return opts, nil
+	}
+	if opts.Layout, err = segment.ParseLayout(f.parity); err == nil {
+		err = opts.Layout.Validate(stores)
+	}
+	if err != nil {
+		return opts, usageError{err}
+	}
+	return opts, nil
+}
+
+func (g *globals) initVolume(ctx context.Context, store string, flags initFlags) (t target, made newVolume, err error) {
+	var stores []location.Location
+	for _, arg := range append([]string{store}, flags.also...) {
+		loc, err := g.parseStore(arg)
+		if err != nil {
+			return t, made, err
+		}
+		stores, made.Stores = append(stores, loc), append(made.Stores, loc.String())
+	}
+	opts, err := flags.options(len(stores))
+	if err != nil {
+		return t, made, err
+	}
+	opts.Passphrase = func() (string, error) {
+		g.secretUsed = true
+		if secret, err := g.givenSecret(); err != nil || secret != "" || !ui.IsTerminal(os.Stdin) {
+			return secret, err
+		}
+		return promptNew(ctx, "New passphrase (or Enter, for a recovery key instead): ")
+	}
+	if t.home, err = g.home(); err != nil {
+		return t, made, err
+	}
+	if t.state, err = t.home.Init(ctx, stores, opts); err != nil {
+		return t, made, err
+	}
+	config := t.state.Config()
+	made.Volume, made.Parity, made.Tags, made.State = config.Volume, config.Layout.String(), string(config.Tags), t.state.Dir()
+	if config.WrappedKey == nil {
+		made.RecoveryKey, err = recoveryKey(t.state)
+	}
+	return t, made, err
+}
+
+func (v newVolume) print() {
+	fmt.Printf("Made volume %s with %s parity.\nIts keys are in %s.\n", v.Volume, v.Parity, ui.Text(v.State))
+	if v.RecoveryKey != "" {
+		fmt.Printf("\nKeep this recovery key away from this machine. Nothing else opens the volume elsewhere:\n\n    %s\n\n", v.RecoveryKey)
+	}
+}

@@ -1,0 +1,228 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/cmd/porfs/internal/ui"
+	"github.com/porfs/porfs/cmd/porfs/internal/units"
+	"github.com/porfs/porfs/fs"
+)
+
+// minSpoolSize is the largest write that the kernel sends.
+const minSpoolSize = 1 << 20
+
+// A mountCommand is the flags and arguments of one mount.
+type mountCommand struct {
+	*globals
+	init, foreground, readOnly, quiet bool
+	snapshot, cacheDir, fsync         string
+	cacheSize, spoolSize              units.Size
+	flushEvery, grace                 units.Duration
+	options                           []string
+	create                            initFlags
+	audit                             auditSettings
+
+	dir    string // canonical
+	kernel fs.MountOptions
+}
+
+func newMountCommand(g *globals) *cobra.Command {
+	m := &mountCommand{
+		globals: g, cacheSize: fs.DefaultCacheSize, spoolSize: fs.DefaultSpoolSize,
+		flushEvery: units.Duration(fs.DefaultFlushEvery), grace: units.Duration(fs.DefaultGrace),
+	}
+	cmd := &cobra.Command{
+		Use:   "mount STORE DIR",
+		Short: "Mount a volume",
+		Long: `Mount the volume in STORE on DIR, and return once it is ready. A daemon then
+uploads, audits, repairs and collects garbage until DIR is unmounted.
+
+One machine at a time can write. Any number can mount with --read-only.
+-o takes the options of mount(8), and any flag below as name=value.`,
+		Example: `  porfs mount --init ./store ./mnt
+  porfs mount s3://photos/2026 ~/photos --endpoint minio.example.com:9000
+  porfs mount s3://photos/2026 /mnt/old --snapshot monday`,
+		Args: cobra.ExactArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := m.prepare(cmd.Flags(), args[0], args[1]); err != nil {
+				return err
+			}
+			return m.run(cmd.Context(), args[0])
+		},
+	}
+	f := cmd.Flags()
+	f.BoolVar(&m.init, "init", false, "make a volume if the store has none")
+	f.BoolVarP(&m.foreground, "foreground", "f", false, "stay until unmounted, and log to standard error")
+	f.BoolVar(&m.readOnly, "read-only", false, "follow the writer's changes, and write nothing to the store")
+	f.StringVar(&m.snapshot, "snapshot", "", "mount the snapshot of this `name`, read-only")
+	f.StringSliceVarP(&m.options, "options", "o", nil, "mount `options`, separated by commas")
+	f.StringVar(&m.cacheDir, "cache-dir", "", "`folder` for the read cache (default ~/.cache/porfs/volumes)")
+	f.Var(&m.cacheSize, "cache-size", "limit of the read cache")
+	f.Var(&m.spoolSize, "spool-size", "data waiting for upload at which writers wait too")
+	f.Var(&m.flushEvery, "flush-every", "time within which changes are sent to the store")
+	f.StringVar(&m.fsync, "fsync", "local", "`where` fsync makes data durable: local or remote")
+	f.Var(&m.grace, "grace", "time that garbage stays in the store, for readers on other machines")
+	f.BoolVarP(&m.quiet, "quiet", "q", false, "print nothing unless something is wrong")
+	m.create.add(f)
+	m.audit.addFlags(f)
+	return cmd
+}
+
+// prepare finds the mistakes that show without opening anything.
+func (m *mountCommand) prepare(flags *pflag.FlagSet, store, dir string) error {
+	if err := m.applyOptions(flags); err != nil {
+		return err
+	}
+	switch m.readOnly = m.readOnly || m.snapshot != ""; {
+	case m.fsync != "local" && m.fsync != "remote":
+		return usagef("--fsync is local or remote, not %q", m.fsync)
+	case m.spoolSize < minSpoolSize:
+		return usagef("--spool-size must be at least 1MiB")
+	case m.flushEvery == 0:
+		return usagef("--flush-every must be more than 0; --fsync remote makes fsync wait for the store")
+	case m.init && m.readOnly:
+		return usagef("--init cannot make a volume on a read-only mount")
+	case dir == "":
+		return usagef("the mount point is empty")
+	}
+	for _, name := range []string{"also", "parity", "tags", "compress"} {
+		if flags.Changed(name) && !m.init {
+			return usagef("--%s applies to a new volume, and needs --init", name)
+		}
+	}
+	if err := m.audit.check(); err != nil {
+		return err
+	}
+
+	loc, err := m.parseStore(store)
+	if err != nil {
+		return err
+	}
+	if m.kernel.Source = loc.Name(); filepath.IsAbs(store) || strings.Contains(store, "://") {
+		m.kernel.Source = store // as in fstab, so that mount -a knows it again
+	}
+	if m.cacheDir == "" {
+		// Without a folder of the user's, the cache goes with the state.
+		if base, err := userDir("XDG_CACHE_HOME", ".cache"); err == nil {
+			m.cacheDir = filepath.Join(base, "volumes")
+		}
+	} else if m.cacheDir, err = filepath.Abs(m.cacheDir); err != nil {
+		return err
+	}
+	if m.dir, err = filepath.Abs(dir); err != nil {
+		return err
+	}
+	m.dir = canonical(m.dir)
+	home, err := m.home()
+	if err != nil {
+		return err
+	}
+	storeDir, _ := loc.Dir()
+	return errors.Join(m.checkOutside("store", storeDir), m.checkOutside("state folder", home.Dir), m.checkOutside("cache", m.cacheDir))
+}
+
+// checkOutside refuses a mount that would hide a folder that it needs itself.
+func (m *mountCommand) checkOutside(what, dir string) error {
+	if dir != "" && within(canonical(dir), m.dir) {
+		return usagef("the %s %s would be hidden by the mount on %s", what, dir, m.dir)
+	}
+	return nil
+}
+
+// applyOptions turns the words of -o that name a flag into that flag, and
+// keeps the others for the kernel.
+func (m *mountCommand) applyOptions(flags *pflag.FlagSet) error {
+	for _, word := range m.options {
+		name, value, hasValue := strings.Cut(word, "=")
+		if word == "ro" {
+			name = "read-only"
+		}
+		flag := flags.Lookup(strings.ReplaceAll(name, "_", "-"))
+		if flag == nil {
+			m.kernel.Options = append(m.kernel.Options, word)
+			continue
+		}
+		if !hasValue {
+			value = flag.NoOptDefVal
+		}
+		if value == "" {
+			return usagef("the mount option %s needs a value", name)
+		} else if err := flags.Set(flag.Name, value); err != nil {
+			return usageError{err}
+		}
+	}
+	return nil
+}
+
+func (m *mountCommand) run(ctx context.Context, store string) error {
+	if id := os.Getenv(daemonVariable); id != "" {
+		return m.runDetached(ctx, id)
+	}
+	if _, err := fs.ClearMount(m.dir); err != nil {
+		return fmt.Errorf("clearing the dead mount: %w", err)
+	}
+	if point, ok := enclosingMount(m.dir); ok && point == m.dir {
+		return fmt.Errorf("a volume is already mounted on %s", m.dir)
+	}
+	if err := fs.CheckMount(m.dir, m.kernel); err != nil {
+		return err
+	}
+	t, err := m.findOrInit(ctx, store)
+	if err != nil {
+		return err
+	}
+	if m.foreground {
+		return m.runForeground(ctx, t)
+	}
+	if err := detach(ctx, t.state.ID()); err != nil || m.quiet {
+		return err
+	}
+	fmt.Printf("Mounted %s on %s.\nThe log is %s.\n", ui.Text(t.state.Stores()[0].Name()), ui.Text(m.dir), ui.Text(m.logPath(t)))
+	return nil
+}
+
+func (m *mountCommand) findOrInit(ctx context.Context, store string) (t target, err error) {
+	loc, err := m.parseStore(store)
+	if err != nil {
+		return t, err
+	}
+	if t.home, err = m.home(); err != nil {
+		return t, err
+	}
+	t.state, err = t.home.Find(ctx, loc, func() (string, error) { return m.askSecret(ctx) })
+	if _, isDir := loc.Dir(); m.init && (errors.Is(err, anchor.ErrNoVolume) || isDir && errors.Is(err, backend.ErrNoStore)) {
+		var made newVolume
+		if t, made, err = m.initVolume(ctx, store, m.create); err == nil && (!m.quiet || made.RecoveryKey != "") {
+			made.print()
+		}
+	}
+	if err != nil {
+		return t, err
+	}
+	return t, m.checkSecret(ctx, t.state)
+}
+
+func (m *mountCommand) volumeOptions() (fs.Options, error) {
+	mode := fs.Write
+	if m.readOnly {
+		mode = fs.Follow
+	}
+	opts, err := m.globals.volumeOptions(mode)
+	opts.Snapshot, opts.RemoteFsync = m.snapshot, m.fsync == "remote"
+	opts.SpoolSize, opts.FlushEvery = int64(m.spoolSize), time.Duration(m.flushEvery)
+	if opts.CacheDir = m.cacheDir; m.cacheSize > 0 {
+		opts.CacheSize = int64(m.cacheSize)
+	}
+	return opts, err
+}

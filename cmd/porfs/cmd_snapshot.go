@@ -1,0 +1,101 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/porfs/porfs/cmd/porfs/internal/ui"
+	"github.com/porfs/porfs/fs"
+)
+
+var (
+	createSnapshotOperation = define("snapshot create", func(ctx context.Context, s *session, name string, show progress) (fs.Snapshot, error) {
+		defer watchUploads(s.volume, show)()
+		return s.volume.CreateSnapshot(ctx, name)
+	})
+	deleteSnapshotOperation = define("snapshot delete", func(ctx context.Context, s *session, name string, _ progress) (struct{}, error) {
+		return struct{}{}, s.volume.DeleteSnapshot(ctx, name)
+	})
+	listSnapshotsOperation = define("snapshot list", func(_ context.Context, s *session, _ struct{}, _ progress) ([]fs.Snapshot, error) {
+		return s.volume.Snapshots()
+	})
+)
+
+func newSnapshotCommand(g *globals) *cobra.Command {
+	return group("snapshot", "Keep, list and delete states of all files", `  porfs snapshot create ~/photos monday
+  porfs mount s3://photos/2026 /mnt/old --snapshot monday`,
+		newSnapshotCreateCommand(g), newSnapshotListCommand(g), newSnapshotDeleteCommand(g))
+}
+
+// volumeAndName takes apart the arguments [VOLUME] NAME.
+func volumeAndName(args []string) (volume, name string) {
+	return optional(args[:len(args)-1], 0), args[len(args)-1]
+}
+
+func newSnapshotCreateCommand(g *globals) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "create [VOLUME] NAME",
+		Short:   "Keep the current state under a name, copying no file data",
+		Example: "  porfs snapshot create ~/photos monday",
+		Args:    cobra.RangeArgs(1, 2),
+	}
+	out := addOutputFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		volume, name := volumeAndName(args)
+		if err := fs.CheckSnapshotName(name); err != nil {
+			return usageError{err}
+		}
+		s, err := createSnapshotOperation.call(cmd.Context(), g, volume, writing, name)
+		if err != nil {
+			return err
+		}
+		return out.print(s, func() {
+			fmt.Printf("Snapshot %q keeps %s with %s.\n", s.Name, ui.Count(s.Files, "file"), ui.Bytes(int64(s.Bytes)))
+		})
+	}
+	return cmd
+}
+
+func newSnapshotDeleteCommand(g *globals) *cobra.Command {
+	return &cobra.Command{
+		Use:     "delete [VOLUME] NAME",
+		Short:   "Forget a snapshot, so that gc can free what only it needed",
+		Example: "  porfs snapshot delete ~/photos monday",
+		Args:    cobra.RangeArgs(1, 2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			volume, name := volumeAndName(args)
+			_, err := deleteSnapshotOperation.call(cmd.Context(), g, volume, writing, name)
+			return err
+		},
+	}
+}
+
+func newSnapshotListCommand(g *globals) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "list [VOLUME]",
+		Short:   "List the snapshots, oldest first",
+		Example: "  porfs snapshot list --json",
+		Args:    cobra.MaximumNArgs(1),
+	}
+	out := addOutputFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		list, err := listSnapshotsOperation.call(cmd.Context(), g, optional(args, 0), reading, struct{}{})
+		if err != nil {
+			return err
+		}
+		return out.print(map[string]any{"snapshots": list}, func() {
+			table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+			defer table.Flush()
+			fmt.Fprintln(table, "NAME\tMADE\tFILES\tSIZE")
+			for _, s := range list {
+				fmt.Fprintf(table, "%s\t%s\t%d\t%s\n", ui.Text(s.Name), s.Time.Local().Format(time.DateTime), s.Files, ui.Bytes(int64(s.Bytes)))
+			}
+		})
+	}
+	return cmd
+}

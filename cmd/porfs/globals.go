@@ -1,0 +1,142 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"os/user"
+	"path/filepath"
+
+	"github.com/rs/zerolog"
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/porfs/porfs/backend/location"
+	"github.com/porfs/porfs/cmd/porfs/internal/control"
+	"github.com/porfs/porfs/cmd/porfs/internal/ui"
+	"github.com/porfs/porfs/fs"
+)
+
+// globals are the flags that every command takes.
+type globals struct {
+	homeDir        string
+	endpoint       string
+	passphraseFile string
+	takeover       bool
+	acceptRollback bool
+	keepLocal      bool
+	verbose        bool
+
+	secret     string // once it has been read
+	secretUsed bool   // it has opened the volume, and need not be checked
+}
+
+func (g *globals) addFlags(f *pflag.FlagSet) {
+	f.StringVar(&g.homeDir, "home", "", "`folder` for keys and local state (default $PORFS_HOME or ~/.local/state/porfs)")
+	f.StringVar(&g.endpoint, "endpoint", "", "`address` of the S3 server (default $AWS_ENDPOINT_URL, or the one last used)")
+	f.StringVar(&g.passphraseFile, "passphrase-file", "", "`file` that holds the passphrase or recovery key (default $PORFS_PASSPHRASE)")
+	f.BoolVar(&g.takeover, "takeover", false, "write even though another machine's lease has not run out")
+	f.BoolVar(&g.acceptRollback, "accept-rollback", false, "if the store has gone back in time, go on from what it has")
+	f.BoolVar(&g.keepLocal, "keep-local", false, "if the store has gone back in time, go on from this machine's list of files")
+	f.BoolVarP(&g.verbose, "verbose", "v", false, "log more")
+}
+
+// home returns where this user keeps the state of volumes.
+func (g *globals) home() (fs.Home, error) {
+	dir := g.homeDir
+	if dir == "" {
+		dir = os.Getenv("PORFS_HOME")
+	}
+	var err error
+	if dir == "" {
+		dir, err = userDir("XDG_STATE_HOME", ".local/state")
+	}
+	if err == nil {
+		dir, err = filepath.Abs(dir)
+	}
+	if err != nil {
+		return fs.Home{}, fmt.Errorf("finding a folder for local state: %w; set PORFS_HOME", err)
+	}
+	return fs.Home{Dir: dir}, nil
+}
+
+// userDir returns porfs's folder in one of the XDG base folders. A mount at
+// boot has no $HOME.
+func userDir(variable, fallback string) (string, error) {
+	if base := os.Getenv(variable); filepath.IsAbs(base) {
+		return filepath.Join(base, "porfs"), nil
+	}
+	home := os.Getenv("HOME")
+	if home == "" {
+		me, err := user.Current()
+		if err != nil {
+			return "", err
+		}
+		home = me.HomeDir
+	}
+	return filepath.Join(home, fallback, "porfs"), nil
+}
+
+func registry(home fs.Home) control.Registry { return control.Registry(filepath.Join(home.Dir, "run")) }
+
+// parseStore reads a STORE argument.
+func (g *globals) parseStore(arg string) (location.Location, error) {
+	loc, err := location.Parse(arg, g.endpoint)
+	if err != nil {
+		return loc, usageError{err}
+	}
+	return loc, nil
+}
+
+// level returns how much is logged, given what is without --verbose.
+func (g *globals) level(usual zerolog.Level) zerolog.Level {
+	if g.verbose {
+		return zerolog.DebugLevel
+	}
+	return usual
+}
+
+// log returns the log of a command that runs and ends.
+func (g *globals) log() zerolog.Logger {
+	return zerolog.New(ui.Log(os.Stderr)).Level(g.level(zerolog.WarnLevel)).With().Timestamp().Logger()
+}
+
+// volumeOptions returns the options of a volume that is opened for one
+// command, which reads past the cache.
+func (g *globals) volumeOptions(mode fs.Mode) (fs.Options, error) {
+	opts := fs.Options{Mode: mode, Takeover: g.takeover, CacheSize: -1, Log: g.log()}
+	switch {
+	case g.acceptRollback && g.keepLocal:
+		return opts, usagef("--accept-rollback and --keep-local contradict each other")
+	case g.acceptRollback:
+		opts.Rollback = fs.AcceptRollback
+	case g.keepLocal:
+		opts.Rollback = fs.KeepLocal
+	}
+	return opts, nil
+}
+
+// An output is how a command that reports is to do so.
+type output struct{ json bool }
+
+func addOutputFlag(cmd *cobra.Command) *output {
+	o := &output{}
+	cmd.Flags().BoolVar(&o.json, "json", false, "report in JSON")
+	return o
+}
+
+// print writes value as JSON if that was asked for, and otherwise calls text.
+func (o *output) print(value any, text func()) error {
+	if o.json {
+		return ui.JSON(os.Stdout, value)
+	}
+	text()
+	return nil
+}
+
+// optional returns the nth argument, or "" if there are fewer.
+func optional(args []string, nth int) string {
+	if nth < len(args) {
+		return args[nth]
+	}
+	return ""
+}

@@ -1,0 +1,147 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/moby/sys/mountinfo"
+
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/cmd/porfs/internal/control"
+	"github.com/porfs/porfs/fs"
+)
+
+// A target is the volume that a VOLUME argument names.
+type target struct {
+	home  fs.Home
+	state *fs.State
+	mount *control.Record // if it was named by a mount point
+}
+
+// find resolves a VOLUME argument, which may be empty. A store that this
+// machine has never seen becomes known.
+func (g *globals) find(ctx context.Context, arg string) (t target, err error) {
+	if t.home, err = g.home(); err != nil {
+		return t, err
+	}
+	if arg == "" {
+		t.state, err = onlyVolume(t.home)
+		return t, err
+	}
+	loc, err := g.parseStore(arg)
+	if err != nil {
+		return t, err
+	}
+	dir, isDir := loc.Dir()
+	if isDir {
+		dir = canonical(dir)
+		// Any path within a mount stands for it, unless a known store is there.
+		if point, ok := enclosingMount(dir); ok && (point == dir || !isKnownStore(t.home, loc.String())) {
+			return t.at(point)
+		}
+	}
+	t.state, err = t.home.Find(ctx, loc, func() (string, error) { return g.askSecret(ctx) })
+	if _, wasMounted := registry(t.home).At(dir); isDir && wasMounted && errors.Is(err, anchor.ErrNoVolume) {
+		return t.at(dir)
+	}
+	return t, err
+}
+
+// at completes a target from the latest mount on a folder.
+func (t target) at(dir string) (_ target, err error) {
+	record, ok := registry(t.home).At(dir)
+	if !ok {
+		return t, fmt.Errorf("%s was mounted by another user, or with a PORFS_HOME other than %s", dir, t.home.Dir)
+	}
+	t.mount = &record
+	t.state, err = knownVolume(t.home, record.Volume)
+	return t, err
+}
+
+func knownVolume(home fs.Home, id string) (*fs.State, error) {
+	states, err := home.Known()
+	if i := slices.IndexFunc(states, func(s *fs.State) bool { return s.ID() == id }); i >= 0 {
+		return states[i], nil
+	}
+	return nil, errors.Join(fmt.Errorf("%s no longer holds the state of volume %s; name its store", home.Dir, id), err)
+}
+
+func isKnownStore(home fs.Home, address string) bool {
+	states, _ := home.Known() // the search for the volume will tell
+	for _, s := range states {
+		for _, loc := range s.Stores() {
+			if loc.String() == address {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+func onlyVolume(home fs.Home) (*fs.State, error) {
+	states, err := home.Known()
+	switch {
+	case err != nil:
+		return nil, err
+	case len(states) == 0:
+		return nil, usagef("no volume is known in %s; name a store", home.Dir)
+	case len(states) > 1:
+		var names []string
+		for _, s := range states {
+			names = append(names, s.Stores()[0].Name())
+		}
+		return nil, usagef("several volumes are known; name one of %s", strings.Join(names, ", "))
+	}
+	return states[0], nil
+}
+
+// canonical returns an absolute path as the mount table would show it. Its end
+// may be missing, or a mount whose daemon has died.
+func canonical(path string) string {
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		return resolved
+	} else if parent := filepath.Dir(path); parent != path {
+		return filepath.Join(canonical(parent), filepath.Base(path))
+	}
+	return path
+}
+
+// within reports whether a path is a folder or lies below it. Both are canonical.
+func within(path, dir string) bool {
+	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
+}
+
+// enclosingMount returns the mount point of the filesystem that holds a path, if that is porfs.
+func enclosingMount(path string) (point string, ok bool) {
+	mounts, _ := mountinfo.GetMounts(nil) // without /proc, nothing is known to be mounted
+	for _, m := range mounts {
+		if within(path, m.Mountpoint) && len(m.Mountpoint) >= len(point) {
+			point, ok = m.Mountpoint, m.FSType == "fuse.porfs"
+		}
+	}
+	return point, ok
+}
+
+// owner returns the live process that has the volume's main state open.
+func (t target) owner() (control.Record, bool) {
+	for _, r := range registry(t.home).Records() {
+		if r.Volume == t.state.ID() && !r.Follower && r.Alive() {
+			return r, true
+		}
+	}
+	return control.Record{}, false
+}
+
+// checkSecret refuses a wrong passphrase even if this machine could do without:
+// the user should learn of it before the day it is needed.
+func (g *globals) checkSecret(ctx context.Context, state *fs.State) error {
+	secret, err := g.givenSecret()
+	if err != nil || secret == "" || g.secretUsed {
+		return err
+	}
+	return state.CheckSecret(ctx, secret)
+}
