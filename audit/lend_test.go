@@ -36,10 +36,10 @@ func TestAuditOnlyKey(t *testing.T) {
 		w := newWorld(t, 1, func(w *world) { w.newKeys(mode) })
 		entries := w.addMany(2, mib)
 		puts := w.watch(fault.Put)
-		audit := func(prover *Prover, want State) *Status {
+		audit := func(prover *Prover, want State) {
 			t.Helper()
 			s, err := w.lend().Audit(t.Context(), Request{Prover: prover})
-			return w.expect(s, err, want)
+			w.expect(s, err, want)
 		}
 		audit(nil, Healthy)
 		audit(w.prover(nil), Healthy)

@@ -74,10 +74,10 @@ func (r *round) readingOf(v *segment.Verifier, s segment.Info, scan *segment.Sca
 	for piece, states := range slices.Collect(slices.Chunk(scan.States, s.PieceRecords())) {
 		var bad []int
 		for i, state := range states {
-			switch {
-			case state == segment.Sound:
+			switch state {
+			case segment.Sound:
 				sound++
-			case state == segment.Unanswered:
+			case segment.Unanswered:
 				got.unanswered.add(piece)
 			default:
 				got.damaged.add(piece)

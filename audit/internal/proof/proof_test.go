@@ -53,7 +53,13 @@ func oneTerm() *Query {
 
 func TestResponsesAreThoseOfTheScheme(t *testing.T) {
 	pool, records := stored(t)
-	blocks := func(i int) ([]por.Element, error) { return por.Elements(split(records)[i]), nil }
+	each := split(records)
+	var blocks por.Blocks[por.Element] = func(i int) ([]por.Element, error) {
+		if i >= len(each) {
+			return nil, io.EOF
+		}
+		return por.Elements(each[i]), nil
+	}
 	responders := []Responder{Local{Pool: pool, Frugal: true}, serve(t, Handler(Local{Pool: pool}, "token"))}
 	rapid.Check(t, func(t *rapid.T) {
 		seed := Seed{rapid.Byte().Draw(t, "seed")}
