@@ -211,7 +211,9 @@ func (m *machine) logs() string {
 
 func tail(s string, n int) string { return s[max(0, len(s)-n):] }
 
-func (mnt *mount) path(names ...string) string { return filepath.Join(mnt.dir, filepath.Join(names...)) }
+func (mnt *mount) path(names ...string) string {
+	return filepath.Join(mnt.dir, filepath.Join(names...))
+}
 
 func (mnt *mount) sync() {
 	mnt.machine.t.Helper()
