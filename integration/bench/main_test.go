@@ -1,0 +1,134 @@
+package bench
+
+import (
+	"cmp"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/porfs/porfs/integration/testenv"
+)
+
+var (
+	rounds = flag.Int("rounds", 3, "how often each figure is measured")
+	only   = flag.String("only", "", "measure only what matches this pattern, such as porfs/tree or latency")
+)
+
+const (
+	mib      = 1 << 20
+	bulkSize = 1 << 30
+)
+
+// A run is what all measurements share.
+type run struct {
+	*testing.B
+	dir   string
+	minio *testenv.MinIO
+	proxy *testenv.Proxy
+
+	porfs, loopback string // binaries
+	bulk            []byte // random
+	archive         string // of Go's src/cmd
+	files           int    // in it
+
+	samples map[cell][]float64
+}
+
+// A cell is one figure of one system.
+type cell struct{ system, figure string }
+
+func BenchmarkAll(b *testing.B) {
+	r := prepare(b)
+	systems := []system{r.porfsSystem("porfs"), r.rclone(), r.s3fs(), r.loopbackSystem()}
+	var steps []step
+	for _, s := range systems {
+		steps = append(steps, step{s.name + "/bulk", func() { r.bulkData(s) }})
+	}
+	for _, s := range systems {
+		steps = append(steps, step{s.name + "/tree", func() { r.tree(s) }})
+	}
+	steps = append(steps,
+		step{"minio/bulk", r.bareClient}, step{"uncompressed", r.uncompressed},
+		step{"degraded", r.degraded}, step{"latency", r.latency})
+	// Interleaving spreads the machine's moods over all systems alike.
+	for range *rounds {
+		r.take(steps...)
+	}
+	r.take(step{"traffic", r.traffic}, step{"memory", r.memory})
+	r.report()
+	b.ReportMetric(0, "ns/op")
+}
+
+type step struct {
+	name string
+	do   func()
+}
+
+func (r *run) take(steps ...step) {
+	for _, s := range steps {
+		if regexp.MustCompile(*only).MatchString(s.name) {
+			fmt.Println(s.name)
+			s.do()
+		}
+	}
+}
+
+func prepare(b *testing.B) *run {
+	r := &run{B: b, dir: b.TempDir(), minio: testenv.StartMinIO(b), bulk: make([]byte, bulkSize), samples: map[cell][]float64{}}
+	r.proxy = testenv.StartProxy(b, r.minio)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(r.bulk)
+	r.porfs = cmp.Or(os.Getenv("PORFS_BINARY"), r.path("porfs"))
+	if r.porfs == r.path("porfs") {
+		r.exec(nil, "go", "build", "-o", r.porfs, "github.com/porfs/porfs/cmd/porfs")
+	}
+	r.loopback, r.archive = r.path("loopback"), r.path("cmd.tar")
+	r.exec(nil, "go", "build", "-o", r.loopback, "github.com/hanwen/go-fuse/v2/example/loopback")
+	src := filepath.Join(strings.TrimSpace(r.exec(nil, "go", "env", "GOROOT")), "src")
+	for name := range strings.Lines(r.exec(nil, "tar", "-cvhf", r.archive, "--mode=u+w", "-C", src, "cmd")) {
+		if !strings.HasSuffix(name, "/\n") {
+			r.files++
+		}
+	}
+	return r
+}
+
+func (r *run) path(name string) string { return filepath.Join(r.dir, name) }
+
+func (r *run) check(err error) {
+	r.Helper()
+	if err != nil {
+		r.Fatal(err)
+	}
+}
+
+func (r *run) exec(env []string, name string, args ...string) string {
+	r.Helper()
+	cmd := exec.Command(name, args...)
+	cmd.Env = append(os.Environ(), env...)
+	out, err := cmd.CombinedOutput()
+	if err != nil {
+		r.Fatalf("%s %q: %v\n%s", name, args, err, out)
+	}
+	return string(out)
+}
+
+func (r *run) record(system, figure string, value float64) {
+	fmt.Printf("    %s, %s: %.4g\n", system, figure, value)
+	r.samples[cell{system, figure}] = append(r.samples[cell{system, figure}], value)
+}
+
+// median returns 0 for what was not measured.
+func (r *run) median(system, figure string) float64 {
+	s := slices.Sorted(slices.Values(r.samples[cell{system, figure}]))
+	if len(s) == 0 {
+		return 0
+	}
+	return (s[(len(s)-1)/2] + s[len(s)/2]) / 2
+}

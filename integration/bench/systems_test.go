@@ -1,0 +1,147 @@
+package bench
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/moby/sys/mountinfo"
+
+	"github.com/porfs/porfs/integration/testenv"
+)
+
+// A system is a filesystem under test, with its default settings.
+type system struct {
+	name string
+	// command returns the command line that mounts a volume and stays.
+	command func(v *volume) []string
+	// settle, if set, returns once what has been written and closed is in the bucket.
+	settle func(v *volume)
+	env    []string
+}
+
+func (r *run) porfsSystem(name string, flags ...string) system {
+	return system{
+		name: name, env: r.minio.Env(),
+		command: func(v *volume) []string {
+			return append([]string{r.porfs, "mount", "--foreground", "--init", "s3://" + v.bucket.Name, v.mnt}, flags...)
+		},
+		settle: func(v *volume) { r.exec(v.env(), r.porfs, "sync", v.mnt) },
+	}
+}
+
+func (r *run) rclone() system {
+	return system{
+		name: "rclone",
+		env: append(r.minio.Env(), "RCLONE_S3_PROVIDER=Minio", "RCLONE_S3_ENDPOINT="+r.minio.Endpoint,
+			"RCLONE_S3_ACCESS_KEY_ID="+r.minio.AccessKey, "RCLONE_S3_SECRET_ACCESS_KEY="+r.minio.SecretKey),
+		command: func(v *volume) []string { return []string{"rclone", "mount", ":s3:" + v.bucket.Name, v.mnt} },
+	}
+}
+
+func (r *run) s3fs() system {
+	return system{
+		name: "s3fs",
+		env:  append(r.minio.Env(), "AWSACCESSKEYID="+r.minio.AccessKey, "AWSSECRETACCESSKEY="+r.minio.SecretKey),
+		command: func(v *volume) []string {
+			return []string{"env", "-u", "AWS_SESSION_TOKEN", "s3fs", v.bucket.Name, v.mnt, "-f", "-o", "use_path_request_style,url=" + r.minio.Endpoint}
+		},
+	}
+}
+
+func (r *run) loopbackSystem() system {
+	return system{name: "loopback", command: func(v *volume) []string { return []string{r.loopback, v.mnt, v.dir} }}
+}
+
+// A volume is a bucket and a folder for one system's use.
+type volume struct {
+	*run
+	system
+	bucket   *testenv.Bucket
+	dir, mnt string
+
+	daemon *exec.Cmd // nil unless it is mounted
+	output bytes.Buffer
+}
+
+// newVolume returns a mounted volume, which must be removed.
+func (r *run) newVolume(s system) *volume {
+	v := &volume{run: r, system: s, bucket: r.minio.NewBucket(r), dir: r.path("state"), mnt: r.path("mnt")}
+	r.check(os.MkdirAll(v.dir, 0o700))
+	r.check(os.MkdirAll(v.mnt, 0o700))
+	v.mount()
+	return v
+}
+
+func (v *volume) env() []string {
+	return slices.Concat([]string{"HOME=" + v.dir, "PORFS_HOME=" + v.dir, "XDG_CACHE_HOME=" + filepath.Join(v.dir, "cache")}, v.system.env)
+}
+
+func (v *volume) mount() {
+	line := v.command(v)
+	v.daemon = exec.Command(line[0], line[1:]...)
+	v.daemon.Env, v.daemon.Stderr = append(os.Environ(), v.env()...), &v.output
+	v.check(v.daemon.Start())
+	for deadline := time.Now().Add(time.Minute); ; time.Sleep(20 * time.Millisecond) {
+		if mounted, _ := mountinfo.Mounted(v.mnt); mounted {
+			break
+		} else if time.Now().After(deadline) {
+			v.unmount()
+			v.Fatalf("%s did not mount:\n%s", v.name, &v.output)
+		}
+	}
+	// The writing back of an earlier step's pages must not fall into this one.
+	syscall.Sync()
+}
+
+func (v *volume) unmount() {
+	if v.daemon == nil {
+		return
+	}
+	if strings.HasPrefix(v.name, "porfs") {
+		v.samples[cell{"porfs", peakMemory}] = append(v.samples[cell{"porfs", peakMemory}], v.status("VmHWM"))
+	}
+	if exec.Command("fusermount3", "-u", v.mnt).Run() != nil {
+		_ = v.daemon.Process.Kill()
+		_ = exec.Command("fusermount3", "-uz", v.mnt).Run()
+	}
+	_ = v.daemon.Wait()
+	v.daemon = nil
+}
+
+// remount leaves the kernel and the system with empty caches.
+func (v *volume) remount() {
+	v.unmount()
+	v.check(os.RemoveAll(filepath.Join(v.dir, "cache")))
+	v.mount()
+}
+
+func (v *volume) remove() {
+	v.unmount()
+	v.check(os.RemoveAll(v.dir))
+	v.minio.Wipe(v)
+}
+
+// status returns one of the daemon's memory figures, in MiB.
+func (v *volume) status(label string) (value float64) {
+	text, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", v.daemon.Process.Pid))
+	_, rest, _ := strings.Cut(string(text), label+":")
+	_, _ = fmt.Sscan(rest, &value) // a daemon that has died has none
+	return value / 1024
+}
+
+// cpuTime returns what the daemon has used so far.
+func (v *volume) cpuTime() time.Duration {
+	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", v.daemon.Process.Pid))
+	v.check(err)
+	var user, system time.Duration
+	_, err = fmt.Sscan(strings.Join(strings.Fields(string(text))[13:15], " "), &user, &system)
+	v.check(err)
+	return (user + system) * 10 * time.Millisecond
+}
