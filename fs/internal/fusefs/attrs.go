@@ -28,10 +28,19 @@ func (a *adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 	change := tree.AttrChange{
 		Mode: given(in.GetMode()), UID: given(in.GetUID()), GID: given(in.GetGID()), Size: given(in.GetSize()),
 		Atime: given(in.GetATime()), Mtime: given(in.GetMTime()),
-		DropPrivileges: in.Valid&fuse.FATTR_KILL_SUIDGID != 0,
+	}
+	if in.Valid&fuse.FATTR_KILL_SUIDGID != 0 {
+		change.Unprivileged = caller(in.Caller).inGroup
 	}
 	out.SetTimeout(a.timeout())
 	return a.status(a.files.Update(func(t *tree.Tx) error {
+		now := t.Now()
+		if in.Valid&fuse.FATTR_ATIME_NOW != 0 {
+			change.Atime = &now
+		}
+		if in.Valid&fuse.FATTR_MTIME_NOW != 0 {
+			change.Mtime = &now
+		}
 		n, err := t.SetAttr(in.NodeId, change)
 		if err == nil {
 			fillAttr(&out.Attr, n)
@@ -43,13 +52,13 @@ func (a *adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 // dropPrivileges follows a change of content by someone who may not keep a
 // file's setuid and setgid bits. Leaving that to the kernel would cost a
 // request before every write.
-func (a *adapter) dropPrivileges(n *tree.Inode) error {
-	if n.Privileges() == 0 {
+func (a *adapter) dropPrivileges(n *tree.Inode, c fuse.Caller) error {
+	if n.Forfeits(caller(c).inGroup) == 0 {
 		return nil
 	}
 	defer a.server.InodeNotify(n.Ino, -1, 0) // the attributes only
 	return a.files.Update(func(t *tree.Tx) error {
-		_, err := t.SetAttr(n.Ino, tree.AttrChange{DropPrivileges: true})
+		_, err := t.SetAttr(n.Ino, tree.AttrChange{Unprivileged: caller(c).inGroup})
 		return err
 	})
 }

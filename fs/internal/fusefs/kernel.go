@@ -7,6 +7,7 @@ import (
 	"maps"
 	"os"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -18,6 +19,8 @@ const (
 	subtype = "porfs"
 	device  = "/dev/fuse"
 	helper  = "fusermount3"
+
+	helperConfig = "/etc/fuse.conf"
 )
 
 // flags are the options of mount(8) that the kernel hears, as a bit or else
@@ -30,24 +33,24 @@ var flags = map[string]struct {
 	"nosuid":  {unix.MS_NOSUID, "suid"},
 	"nodev":   {unix.MS_NODEV, "dev"},
 	"noexec":  {unix.MS_NOEXEC, "exec"},
-	"noatime": {unix.MS_NOATIME, "atime"},
+	"noatime": {unix.MS_NOATIME, ""},
 	"sync":    {unix.MS_SYNCHRONOUS, "async"},
-	"dirsync": {unix.MS_DIRSYNC, ""},
 
 	"allow_other": {0, "owner_only"},
 }
 
-// ignored are the options that only mount(8) reads, or that always hold.
+// ignored are the options that only mount(8) reads, that always hold, or that
+// merely leave access times to the filesystem.
 var ignored = []string{
 	"", "defaults", "default_permissions", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group",
-	"relatime", "norelatime", "nodiratime", "lazytime", "acl", "user_xattr",
+	"atime", "relatime", "norelatime", "nodiratime", "lazytime", "acl", "user_xattr",
 }
 
 // kernelOptions are the words that the kernel is to hear.
 type kernelOptions map[string]bool
 
 func parseOptions(words []string) (kernelOptions, error) {
-	o := kernelOptions{"default_permissions": true, "nosuid": true, "nodev": true}
+	o := kernelOptions{"default_permissions": true, "nosuid": true, "nodev": true, "noatime": true}
 	if os.Geteuid() == 0 { // what root mounts is open as its modes say, like any disk
 		o.set("allow_other")
 	}
@@ -77,7 +80,8 @@ func (o kernelOptions) words() []string { return slices.Sorted(maps.Keys(o)) }
 
 // Check finds what would keep a mount from succeeding, and changes nothing.
 func Check(dir string, options []string) error {
-	if _, err := parseOptions(options); err != nil {
+	o, err := parseOptions(options)
+	if err != nil {
 		return err
 	}
 	if info, err := os.Stat(dir); err != nil && !errors.Is(err, os.ErrNotExist) {
@@ -93,8 +97,28 @@ func Check(dir string, options []string) error {
 	if err := unix.Access(device, unix.R_OK|unix.W_OK); err != nil {
 		return fmt.Errorf("%s: %w; it should have mode 0666", device, err)
 	}
-	if _, err := helperPath(); err != nil && os.Geteuid() != 0 {
+	if os.Geteuid() == 0 {
+		return nil
+	}
+	return checkHelper(dir, o)
+}
+
+var othersAllowed = regexp.MustCompile(`(?m)^\s*user_allow_other\s*(#.*)?$`)
+
+// checkHelper finds what fusermount3 would refuse or leave out, since go-fuse
+// passes on only its exit code.
+func checkHelper(dir string, o kernelOptions) error {
+	if _, err := helperPath(); err != nil {
 		return fmt.Errorf("only root can mount without %s; install the package fuse3", helper)
+	}
+	if errors.Is(unix.Access(dir, unix.W_OK), unix.EACCES) {
+		return fmt.Errorf("the mount point %s is not writable; choose a folder of your own", dir)
+	}
+	if !o["nosuid"] || !o["nodev"] {
+		return errors.New("only root can mount with suid or dev")
+	}
+	if config, err := os.ReadFile(helperConfig); o["allow_other"] && !errors.Is(err, os.ErrPermission) && !othersAllowed.Match(config) {
+		return fmt.Errorf("allow_other needs the line user_allow_other in %s", helperConfig)
 	}
 	return nil
 }

@@ -10,6 +10,10 @@ import (
 	"github.com/porfs/porfs/fs/internal/tree"
 )
 
+// reservedName is one that go-fuse answers for in the top folder, unasked.
+const reservedName = ".go-fuse-epoll-hack"
+
+// Lookup also hears of "." and "..", when a file is opened by its handle.
 func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	return a.status(a.files.View(func(r tree.Reader) error {
 		n, err := r.Lookup(in.NodeId, name)
@@ -73,6 +77,9 @@ func (a *adapter) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.
 }
 
 func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+	if in.Newdir == tree.Root && newName == reservedName {
+		return fuse.Status(syscall.ERANGE) // as go-fuse says of every other use
+	}
 	return a.status(a.files.Update(func(t *tree.Tx) error {
 		return t.Rename(in.NodeId, oldName, in.Newdir, newName, in.Flags)
 	}))

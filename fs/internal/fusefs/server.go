@@ -55,7 +55,7 @@ func Mount(f *files.FS, dir string, opts Options) (*Server, error) {
 		Name: subtype, FsName: opts.Source, Options: kernel.words(),
 		MaxWrite: maxRequest, MaxBackground: maxBackground, DisableSplice: true,
 		EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: !opts.Following,
-		ExtraCapabilities: fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2,
+		ExtraCapabilities: fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_EXPORT_SUPPORT,
 		Logger:            log.New(opts.Log.With().Str("from", "fuse").Logger(), "", 0),
 		PanicHandler: func(cause any) fuse.Status {
 			// Locks may be held and memory half changed; what is on disk is sound.

@@ -59,10 +59,23 @@ func (r Reader) child(dir uint64, name string) (Entry, *Inode, error) {
 	return e, n, err
 }
 
-// Lookup returns the inode that has a name in a folder.
+// Lookup returns the inode that has a name in a folder. Any inode that has a
+// name is its own ".".
 func (r Reader) Lookup(dir uint64, name string) (*Inode, error) {
-	_, n, err := r.child(dir, name)
-	return n, err
+	if name != "." && name != ".." {
+		_, n, err := r.child(dir, name)
+		return n, err
+	}
+	n, err := r.Inode(dir)
+	switch {
+	case err != nil:
+		return nil, err
+	case n.Links == 0:
+		return nil, syscall.ESTALE
+	case name == "..":
+		return r.Inode(n.Parent)
+	}
+	return n, nil
 }
 
 func parseCursor(key string, value []byte) (Entry, error) {

@@ -203,26 +203,48 @@ func (t *Tx) Write(ino, off, length, addr uint64) (*Inode, error) {
 }
 
 // Allocate does what fallocate does to a file's size and content. A store has
-// no blocks to reserve, so what it adds or zeroes is a hole.
-func (t *Tx) Allocate(ino, off, length uint64, mode uint32) (*Inode, error) {
+// no blocks to reserve, so what it adds or zeroes is a hole. But it refuses a
+// range whose holes could not be filled from the bytes that are free now.
+func (t *Tx) Allocate(ino, off, length uint64, mode uint32, free uint64) (*Inode, error) {
 	n, err := t.file(ino, off, length)
 	if err != nil {
 		return nil, err
 	}
 	switch mode &^ unix.FALLOC_FL_KEEP_SIZE {
 	case 0:
-	case unix.FALLOC_FL_PUNCH_HOLE, unix.FALLOC_FL_ZERO_RANGE:
-		if err := t.punch(n, off, off+length); err != nil {
-			return nil, err
+		err = t.checkRoom(n, off, length, free)
+	case unix.FALLOC_FL_ZERO_RANGE:
+		if err = t.checkRoom(n, off, length, free); err == nil {
+			err = t.punch(n, off, off+length)
 		}
+	case unix.FALLOC_FL_PUNCH_HOLE:
+		err = t.punch(n, off, off+length)
 	default:
-		return nil, syscall.EOPNOTSUPP
+		err = syscall.EOPNOTSUPP
+	}
+	if err != nil {
+		return nil, err
 	}
 	if mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
 		n.Size = max(n.Size, off+length)
 	}
 	t.modified(n)
 	return n, nil
+}
+
+func (r Reader) checkRoom(n *Inode, off, length, free uint64) error {
+	if length <= free {
+		return nil
+	}
+	holes := length
+	err := r.Extents(n, off, off+length, func(e Extent) error {
+		holes -= e.Len()
+		return nil
+	})
+	if err == nil && holes > free {
+		err = syscall.ENOSPC
+	}
+	return err
 }
 
 // maxCloned bounds the extents of one Clone, and so the time that it holds up others.

@@ -131,6 +131,9 @@ type Tx struct {
 // NewTx returns a transaction whose changes bear the given time.
 func NewTx(tx meta.Tx, now time.Time) *Tx { return &Tx{Reader: Reader{tx}, tx: tx, now: now} }
 
+// Now returns the time that the transaction's changes bear.
+func (t *Tx) Now() time.Time { return t.now }
+
 // put stores an inode that has changed.
 func (t *Tx) put(n *Inode) {
 	n.Ctime = t.now
@@ -158,8 +161,9 @@ type AttrChange struct {
 	Mode, UID, GID *uint32
 	Size           *uint64
 	Atime, Mtime   *time.Time
-	// DropPrivileges clears the bits that must not outlast a change by others.
-	DropPrivileges bool
+	// Unprivileged, if set, is who makes a change that setuid and setgid bits
+	// must not outlast.
+	Unprivileged Member
 }
 
 // SetAttr changes an inode's attributes, and returns them.
@@ -173,8 +177,8 @@ func (t *Tx) SetAttr(ino uint64, c AttrChange) (*Inode, error) {
 			return nil, err
 		}
 	}
-	if c.DropPrivileges {
-		n.Mode &^= n.Privileges()
+	if c.Unprivileged != nil {
+		n.Mode &^= n.Forfeits(c.Unprivileged)
 	}
 	if c.Mode != nil {
 		n.Mode = n.Type() | *c.Mode&0o7777
@@ -198,10 +202,19 @@ func assign[T any](to, from *T) {
 
 // Privileges returns the mode bits by which running the file grants rights.
 func (n *Inode) Privileges() uint32 {
+	return n.Forfeits(func(uint32) bool { return true })
+}
+
+// A Member reports whether a caller counts as one of a group.
+type Member func(gid uint32) bool
+
+// Forfeits returns the mode bits that an unprivileged change clears: the
+// privileges and, for callers outside the file's group, any setgid bit.
+func (n *Inode) Forfeits(inGroup Member) uint32 {
 	switch {
 	case n.IsDir():
 		return 0
-	case n.Mode&syscall.S_IXGRP == 0:
+	case n.Mode&(syscall.S_ISGID|syscall.S_IXGRP) == syscall.S_ISGID && inGroup(n.GID):
 		return n.Mode & syscall.S_ISUID
 	}
 	return n.Mode & (syscall.S_ISUID | syscall.S_ISGID)

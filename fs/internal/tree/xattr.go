@@ -87,7 +87,7 @@ func (t *Tx) storeXattr(n *Inode, name string, value []byte) error {
 
 // SetXattr does what setxattr does. Setting an access ACL also sets the mode,
 // and clears its setgid bit unless inGroup says that the caller may keep it.
-func (t *Tx) SetXattr(ino uint64, name string, value []byte, flags uint32, inGroup func(gid uint32) bool) error {
+func (t *Tx) SetXattr(ino uint64, name string, value []byte, flags uint32, inGroup Member) error {
 	n, err := t.Inode(ino)
 	if err == nil {
 		err = checkXattrName(name)
