@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
+	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -94,7 +95,8 @@ func (m *Manifest) valid() bool {
 			return false
 		}
 	}
-	return len(m.Stores) > 0 && len(m.Stores) < 256 && m.Layout.Validate(len(m.Stores)) == nil
+	_, err := hex.DecodeString(m.Volume) // it may become the name of a folder
+	return err == nil && m.Volume != "" && len(m.Stores) > 0 && len(m.Stores) < 256 && m.Layout.Validate(len(m.Stores)) == nil
 }
 
 // outdated reports whether the stores may have a later head than the

@@ -8,8 +8,11 @@ import (
 	"github.com/porfs/porfs/por"
 )
 
-// maxPlanSize keeps every product of a Plan within 64 bits.
-const maxPlanSize = 1 << 60
+// These keep every product of a Plan within 64 bits.
+const (
+	maxPlanSize = 1 << 60
+	maxPrice    = 1_000_000
+)
 
 // A Plan says what keeping and auditing a volume of some size takes, if its
 // segments are full. Its code is that of the largest segment.
@@ -56,6 +59,11 @@ func NewPlan(size int64, layout segment.Layout, confidence float64, prices Price
 	}
 	if err := CheckConfidence(confidence); err != nil {
 		return nil, err
+	}
+	for _, price := range []float64{prices.GBMonth, prices.GBOut, prices.ThousandGets, prices.ThousandPuts} {
+		if !(price >= 0 && price <= maxPrice) {
+			return nil, fmt.Errorf("a price must be from 0 to %d, not %v", maxPrice, price)
+		}
 	}
 	capacity := int64(layout.Capacity())
 	largest := segment.Info{Size: int(min(size, capacity)), Layout: layout}

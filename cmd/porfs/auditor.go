@@ -1,29 +1,138 @@
 package main
 
 import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
 	"github.com/spf13/pflag"
 
 	"github.com/porfs/porfs/audit"
+	"github.com/porfs/porfs/audit/web"
+	"github.com/porfs/porfs/cmd/porfs/internal/units"
 	"github.com/porfs/porfs/fs"
 )
 
+const tokenVariable = "PORFS_PROVER_TOKEN"
+
 // auditSettings are a mount's flags for its auditor. The zero value suits a
 // single command.
-type auditSettings struct{}
+type auditSettings struct {
+	every, proverURL, listen, onAlert string
 
-func (a *auditSettings) addFlags(*pflag.FlagSet) {}
+	// The rest is set by check.
+	period time.Duration // zero if there is no background auditing
+	prover *audit.Prover
+	alerts *alerter
+}
+
+func (a *auditSettings) addFlags(f *pflag.FlagSet) {
+	f.StringVar(&a.every, "audit-every", "", "`time` within which each segment is tested, or off (default 7d; off when read-only)")
+	addProverFlag(f, &a.proverURL)
+	f.StringVar(&a.listen, "listen", "", "`address` for the status page, metrics and health check; a bare port is on loopback")
+	f.StringVar(&a.onAlert, "on-alert", "", "shell `command` to run when the volume's state changes, with JSON on its input")
+}
 
 // check finds mistakes in the settings before anything is changed.
-func (a *auditSettings) check() error { return nil }
+func (a *auditSettings) check() (err error) {
+	if a.every != "off" {
+		var period units.Duration
+		if err := period.Set(cmp.Or(a.every, audit.DefaultEvery.String())); err != nil {
+			return usagef("--audit-every is a time or off: %w", err)
+		}
+		if a.period = time.Duration(period); a.period < time.Second {
+			return usagef("--audit-every must be at least 1s, or off")
+		}
+	}
+	if a.listen != "" {
+		if a.listen, err = listenAddress(a.listen); err != nil {
+			return err
+		}
+	}
+	if a.onAlert != "" {
+		a.alerts = newAlerter(a.onAlert)
+	}
+	a.prover, err = proverAt(a.proverURL).open()
+	return err
+}
 
 // open returns the session's auditor, which does nothing until it is asked to.
 func (a *auditSettings) open(s *session) (*audit.Auditor, error) {
 	v := s.volume
-	return audit.Open(audit.Options{
+	opts := audit.Options{
 		Dir: v.AuditDir(), Volume: v, Segments: v.Client(), Keys: v.Keystore(), Anchor: v.Anchor(),
-		ReadOnly: s.mode == fs.Follow, Log: s.log,
-	})
+		Every: a.period, Prover: a.prover, ReadOnly: s.mode == fs.Follow, Log: s.log,
+	}
+	if a.alerts != nil {
+		opts.OnAlert = func(alert audit.Alert) { a.alerts.send(s, alert) }
+	}
+	return audit.Open(opts)
 }
 
 // start begins a mount's background auditing, and reports whether there is any.
-func (a *auditSettings) start(*session) (bool, error) { return false, nil }
+func (a *auditSettings) start(s *session) (bool, error) {
+	// One auditor is enough for a volume, and the writer has it.
+	if s.mode == fs.Follow && a.every+a.proverURL+a.listen+a.onAlert == "" {
+		return false, nil
+	}
+	if a.listen != "" {
+		listener, err := listen(a.listen)
+		if err != nil {
+			return false, err
+		}
+		s.log.Info().Str("url", "http://"+listener.Addr().String()).Msg("serving the status page")
+		s.background(func(ctx context.Context) {
+			if err := serveHTTP(ctx, listener, web.Handler(s.auditor), s.log); err != nil {
+				s.log.Error().Err(err).Msg("the status page is down")
+			}
+		})
+	}
+	if a.alerts != nil {
+		s.background(func(ctx context.Context) { a.alerts.run(ctx, s.log) })
+	}
+	if a.period > 0 {
+		ctx, stop := context.WithCancel(s.ctx)
+		s.background(func(context.Context) { s.auditor.Run(ctx) })
+		s.background(func(context.Context) {
+			defer stop()
+			select {
+			case <-s.volume.Replaced(): // its catalog is out of date
+			case <-ctx.Done():
+			}
+		})
+	}
+	return true, nil
+}
+
+func addProverFlag(f *pflag.FlagSet, url *string) {
+	f.StringVar(url, "prover", "", "`URL` of a 'porfs prover' beside the store; its token is in $"+tokenVariable)
+}
+
+// A proverAddress can be passed to the process that has the volume.
+type proverAddress struct{ URL, Token string }
+
+func proverAt(url string) proverAddress {
+	if url == "" {
+		return proverAddress{}
+	}
+	return proverAddress{url, os.Getenv(tokenVariable)}
+}
+
+// open returns nil if there is no prover.
+func (p proverAddress) open() (*audit.Prover, error) {
+	if p.URL == "" {
+		return nil, nil
+	} else if p.Token == "" {
+		return nil, usageError{errNoToken}
+	}
+	prover, err := audit.NewProver(p.URL, p.Token)
+	if err != nil {
+		return nil, usageError{fmt.Errorf("--prover: %w", err)}
+	}
+	return prover, nil
+}
+
+var errNoToken = errors.New("a prover needs its token in " + tokenVariable)

@@ -21,7 +21,7 @@ var passphraseOperation = define("key passphrase", func(ctx context.Context, s *
 
 func newKeyCommand(g *globals) *cobra.Command {
 	return group("key", "Manage the passphrase and the keys", "  porfs key recovery",
-		newKeyPassphraseCommand(g), newKeyRecoveryCommand(g))
+		newKeyPassphraseCommand(g), newKeyRecoveryCommand(g), newKeyRebuildCommand(g), newKeyExportCommand(g))
 }
 
 func newKeyPassphraseCommand(g *globals) *cobra.Command {

@@ -15,8 +15,8 @@ import (
 
 type restoreCommand struct {
 	*globals
-	to, snapshot string
-	unsynced     bool
+	to, snapshot, proverURL string
+	unsynced                bool
 }
 
 func newRestoreCommand(g *globals) *cobra.Command {
@@ -29,7 +29,8 @@ counts from the volume's root. Modes, owners, times, links, holes and extended
 attributes come along, and files of the same name are replaced.
 
 Damage is decoded on the way. What is left of a file with lost data is saved as
-NAME.partial, the file is listed, and the exit code is 5.`,
+NAME.partial, the file is listed, and the exit code is 5. With --prover, records
+that the store will not serve are worked out from the prover's responses.`,
 		Example: `  porfs restore s3://photos/2026 --to ./all
   porfs restore s3://photos/2026 /trips/rome --snapshot monday --to .`,
 		Args: cobra.MaximumNArgs(2),
@@ -38,6 +39,7 @@ NAME.partial, the file is listed, and the exit code is 5.`,
 	f.StringVar(&r.to, "to", "", "`folder` to copy into; it is made if need be")
 	f.StringVar(&r.snapshot, "snapshot", "", "copy from the snapshot of this `name`")
 	f.BoolVar(&r.unsynced, "unsynced", false, "copy from this machine's state as it was when another writer overtook it")
+	addProverFlag(f, &r.proverURL)
 	cmd.MarkFlagsMutuallyExclusive("snapshot", "unsynced")
 	out := addOutputFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -89,6 +91,15 @@ func (r *restoreCommand) open(ctx context.Context, t target) (*fs.Volume, error)
 		return nil, err
 	}
 	opts.Snapshot, opts.Unsynced = r.snapshot, r.unsynced
+	if prover, err := proverAt(r.proverURL).open(); err != nil {
+		return nil, err
+	} else if prover != nil {
+		keys, err := t.state.Keystore()
+		if err != nil {
+			return nil, err
+		}
+		opts.Fallback = prover.Fallback(keys, len(t.state.Stores()))
+	}
 	owner, busy := t.owner()
 	switch {
 	case busy && r.unsynced:

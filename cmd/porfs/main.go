@@ -52,9 +52,11 @@ and may be left out when this machine knows only one volume.`,
 	g.addFlags(root.PersistentFlags())
 	root.AddCommand(
 		newInitCommand(g), newMountCommand(g), newUmountCommand(g), newSyncCommand(g),
+		newAuditCommand(g), newRepairCommand(g), newStoreCommand(g), newProverCommand(g), newPlanCommand(), newDrillCommand(g),
 		newRestoreCommand(g), newSnapshotCommand(g), newGCCommand(g), newKeyCommand(g),
-		newVersionCommand(),
+		newVersionCommand(), newManualCommand(),
 	)
+	addHelpCommands(root)
 	return root
 }
 

@@ -1,0 +1,44 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/porfs/porfs/audit/web"
+	"github.com/porfs/porfs/cmd/porfs/internal/ui"
+)
+
+var reportOperation = define("audit report", func(_ context.Context, s *session, _ struct{}, _ progress) (string, error) {
+	var page strings.Builder
+	err := web.Report(&page, s.auditor)
+	return page.String(), err
+})
+
+func newAuditReportCommand(g *globals) *cobra.Command {
+	var to string
+	cmd := &cobra.Command{
+		Use:     "report [VOLUME]",
+		Short:   "Write the status page as one HTML file",
+		Long:    "Write the status page as one HTML file, which needs no other. It names damaged files.",
+		Example: "  porfs audit report ~/photos --to photos.html",
+	}
+	cmd.Flags().StringVar(&to, "to", "porfs-report.html", "`file` to write, or - for standard output")
+	who := addKeyFlag(cmd, g)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		page, err := ask(cmd.Context(), who, args, reportOperation, reading, struct{}{})
+		if err != nil {
+			return err
+		}
+		if to == "-" {
+			_, err = os.Stdout.WriteString(page)
+		} else if err = os.WriteFile(to, []byte(page), 0o600); err == nil {
+			fmt.Printf("Wrote %s.\n", ui.Text(to))
+		}
+		return err
+	}
+	return cmd
+}

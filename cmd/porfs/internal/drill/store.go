@@ -1,0 +1,78 @@
+package drill
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/porfs/porfs/backend"
+)
+
+// tryStore tries the requests that porfs cannot do without.
+func (d *drill) tryStore(ctx context.Context) (string, error) {
+	const name, reads = "probe", 9
+	data := make([]byte, 64<<10)
+	for range 2 { // the second write replaces the first
+		_, _ = rand.Read(data) // never fails
+		if err := d.store.Put(ctx, name, data); err != nil {
+			return "", err
+		}
+	}
+	times, buf := make([]time.Duration, reads), make([]byte, 4<<10)
+	for i := range times {
+		began, off := time.Now(), 5001*i
+		n, err := d.store.Read(ctx, name, int64(off), buf)
+		if times[i] = time.Since(began); err != nil {
+			return "", err
+		} else if !bytes.Equal(buf[:n], data[off:][:len(buf)]) {
+			return "", errors.New("a ranged read did not return the bytes last written")
+		}
+	}
+	if names, err := d.objects(ctx); err != nil {
+		return "", err
+	} else if !slices.Contains(names, name) {
+		return "", errors.New("a listing does not show an object just written")
+	}
+	if err := d.store.Delete(ctx, name); err != nil {
+		return "", err
+	}
+	if _, err := d.store.Read(ctx, name, 0, buf); !errors.Is(err, backend.ErrNotFound) {
+		return "", errors.Join(errors.New("a deleted object is not reported as missing"), err)
+	}
+	slices.Sort(times)
+	return fmt.Sprintf("writes, overwrites, ranged reads, listings and deletes work, and show at once; a read takes %v",
+		times[reads/2].Round(10*time.Microsecond)), nil
+}
+
+// tryRaces finds out whether the store decides between writers of one new object.
+func (d *drill) tryRaces(ctx context.Context) (string, error) {
+	const races, writers = 4, 8
+	for race := range races {
+		var g errgroup.Group
+		won := make(chan struct{}, writers)
+		for writer := range writers {
+			g.Go(func() error {
+				err := d.store.Create(ctx, fmt.Sprint("race-", race), []byte{byte(writer)})
+				if err == nil {
+					won <- struct{}{}
+				} else if !errors.Is(err, backend.ErrExists) {
+					return err
+				}
+				return nil
+			})
+		}
+		if err := g.Wait(); err != nil {
+			return "", err
+		}
+		if len(won) > 1 {
+			return fmt.Sprintf("no conditional writes: %d of %d racing writers won. porfs works without them", len(won), writers), nil
+		}
+	}
+	return fmt.Sprintf("conditional writes hold: each of %d races had one winner", races), nil
+}
