@@ -76,9 +76,15 @@ func escapeControls(data []byte) []byte {
 
 // Console returns a destination for a log that writes lines for people.
 func Console(w io.Writer) io.Writer {
+	text := func(value any) string {
+		if value == nil {
+			return ""
+		}
+		return Text(fmt.Sprintf("%s", value))
+	}
 	return zerolog.ConsoleWriter{
 		Out: w, TimeFormat: time.TimeOnly, NoColor: !IsTerminal(w) || os.Getenv("NO_COLOR") != "",
-		FormatMessage: func(message any) string { return Text(fmt.Sprint(message)) },
+		FormatMessage: text, FormatFieldValue: text,
 	}
 }
 
