@@ -53,7 +53,14 @@ type transport struct {
 }
 
 func newTransport(t *http.Transport) *transport {
-	t.DialContext = (&net.Dialer{Timeout: dialTimeout, Control: limitUnsent}).DialContext
+	dialer := &net.Dialer{Timeout: dialTimeout, Control: limitUnsent}
+	t.DialContext = func(ctx context.Context, network, address string) (net.Conn, error) {
+		conn, err := dialer.DialContext(ctx, network, address)
+		if err != nil {
+			return nil, err
+		}
+		return bulkConn{conn}, nil
+	}
 	t.MaxIdleConns, t.MaxIdleConnsPerHost, t.MaxConnsPerHost = maxIdleConns, maxIdleConns, 0
 	t.MaxResponseHeaderBytes = maxHeaderSize
 	t.ReadBufferSize = 16 << 10 // a record and its headers in one system call

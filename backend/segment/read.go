@@ -80,6 +80,21 @@ func (s Info) checkBlocks(first, count int) error {
 	return nil
 }
 
+// Prefetch copies count records, starting with first, into a cache. It checks
+// none of them and reports no failure: a read does both.
+func (c *Client) Prefetch(ctx context.Context, s Info, first, count int, cache Cache) {
+	buf := records(mem.Get(count * RecordSize))
+	defer mem.Put(buf)
+	for perPiece := s.PieceRecords(); count > 0; {
+		piece, part := first/perPiece, buf.run(0, min(count, perPiece-first%perPiece))
+		n, err := c.store(s, piece).Read(ctx, s.ID.PieceName(piece), int64(first%perPiece)*RecordSize, part)
+		if err == nil && n >= RecordSize {
+			cache.Save(s.ID, first, part.run(0, n/RecordSize))
+		}
+		first, count = first+part.len(), count-part.len()
+	}
+}
+
 func unusable(s State) bool { return !s.Usable() }
 
 func (sp *Span) complete() bool { return !slices.ContainsFunc(sp.states, unusable) }

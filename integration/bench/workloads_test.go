@@ -24,6 +24,7 @@ const (
 const (
 	pageSize    = 4096
 	randomReads = 2000
+	coldReads   = 500 // after which porfs starts to treat the file as hot
 )
 
 // rate returns how much of something is done each second.

@@ -68,6 +68,9 @@ func Open(dir string, limit int64) *Cache {
 	return c
 }
 
+// Limit returns the most bytes that the cache holds.
+func (c *Cache) Limit() int64 { return c.limit }
+
 func locate(id segment.ID, first int) (name string, off int64) {
 	return fmt.Sprintf("%v.%d%s", id, first/FileRecords, suffix), int64(first%FileRecords) * segment.RecordSize
 }

@@ -48,6 +48,7 @@ type FS struct {
 	parts   Parts
 	writeMu sync.Mutex // puts writes into the tree in the order of their addresses
 	streams streams
+	heat    heat
 	pins    pins
 	lastUse atomic.Int64
 

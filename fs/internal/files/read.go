@@ -47,6 +47,9 @@ func (f *FS) Read(ino, off uint64, buf []byte) (int, error) {
 		return 0, err
 	}
 	access, ahead := f.streams.note(ino, off, uint64(p.length), p.fileSize)
+	if access == space.Random && f.heat.note(ino, p.fileSize, f.parts.Data.CacheSize()) {
+		access = space.Hot
+	}
 	if ahead.length > 0 {
 		if next, err := f.plan(ino, ahead.off, ahead.length); err == nil { // the read itself will tell
 			f.parts.Data.Expect(next.parts, access)

@@ -40,6 +40,7 @@ type Access int
 // The kinds of access.
 const (
 	Random    Access = iota // nothing
+	Hot                     // one of very many random reads of a file: most of it will be wanted
 	Neighbour               // a small file from its start: those written with it may follow
 	Stream                  // part of a sequence
 	Scan                    // part of a sequence so long that it would only flush the cache
@@ -187,6 +188,9 @@ func (r *Reader) Expect(parts []Part, access Access) {
 		}
 	}
 }
+
+// CacheSize returns how many bytes the cache can hold.
+func (r *Reader) CacheSize() int64 { return r.cache.Limit() }
 
 // Trim frees the memory of read-ahead that nobody has used for a while.
 func (r *Reader) Trim() { r.windows.trim() }

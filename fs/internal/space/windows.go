@@ -25,6 +25,7 @@ const (
 	// WindowMemory bounds the bytes in all windows.
 	WindowMemory = 128 << 20
 	maxWindows   = 1024
+	maxWarming   = 4
 	// A window that was fetched for a reader is kept for it for at least
 	// holdTime, and without use for at most idleTime.
 	holdTime = 2 * time.Second
@@ -53,14 +54,15 @@ type windows struct {
 	reader *Reader
 	wg     sync.WaitGroup
 
-	mu     sync.Mutex
-	held   map[windowKey]*window
-	size   int
-	demand map[windowKey]int
+	mu      sync.Mutex
+	held    map[windowKey]*window
+	size    int
+	demand  map[windowKey]int
+	warming map[windowKey]bool
 }
 
 func (ws *windows) init(r *Reader) {
-	ws.reader, ws.held, ws.demand = r, map[windowKey]*window{}, map[windowKey]int{}
+	ws.reader, ws.held, ws.demand, ws.warming = r, map[windowKey]*window{}, map[windowKey]int{}, map[windowKey]bool{}
 }
 
 func (ws *windows) close() {
@@ -119,16 +121,40 @@ func (ws *windows) readWithin(p []byte, s segment.Info, off int, access Access) 
 	use := &cacheUse{Cache: ws.reader.cache, save: access != Scan}
 	span := ws.reader.client.Read(ws.reader.ctx, s, first, count, use)
 	defer span.Close()
-	if use.fetched.Load() && access != Random && span.Err() == nil {
-		demand := streamDemand
-		if access == Neighbour {
-			demand = neighbourDemand
-		}
-		ws.mu.Lock()
-		ws.want(s, key.index, demand, min(access, Stream))
-		ws.mu.Unlock()
+	if use.fetched.Load() && span.Err() == nil {
+		ws.missed(s, key, access)
 	}
 	return span.CopyTo(p, off)
+}
+
+// missed notes that a read had to ask the store for part of a window.
+func (ws *windows) missed(s segment.Info, key windowKey, access Access) {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	switch access {
+	case Random:
+	case Hot:
+		ws.warm(s, key)
+	case Neighbour:
+		ws.want(s, key.index, neighbourDemand, Neighbour)
+	default:
+		ws.want(s, key.index, streamDemand, Stream)
+	}
+}
+
+// warm fetches a window into the cache only. ws.mu is held.
+func (ws *windows) warm(s segment.Info, key windowKey) {
+	if ws.warming[key] || len(ws.warming) == maxWarming {
+		return
+	}
+	ws.warming[key] = true
+	ws.wg.Go(func() {
+		first := key.index * windowBlocks
+		ws.reader.client.Prefetch(ws.reader.ctx, s, first, min(windowBlocks, s.K()-first), ws.reader.cache)
+		ws.mu.Lock()
+		defer ws.mu.Unlock()
+		delete(ws.warming, key)
+	})
 }
 
 func (w *window) isReady() bool {

@@ -27,7 +27,7 @@ var ErrAbsent = errors.New("not in the spool")
 type file struct {
 	vfs.File
 	base, end uint64
-	unsynced  bool
+	unsynced  int64 // bytes
 }
 
 // A Spool is an append-only log of file data.
@@ -113,6 +113,16 @@ func (s *Spool) Size() (size int64) {
 	return size
 }
 
+// Unsynced returns the bytes that Sync would have to make durable.
+func (s *Spool) Unsynced() (size int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, f := range s.files {
+		size += f.unsynced
+	}
+	return size
+}
+
 // Append stores p at the next address that is a multiple of align.
 func (s *Spool) Append(p []byte, align uint64) (uint64, error) {
 	if err := s.disk.Need(int64(len(p)) + disk.Reserve); err != nil {
@@ -140,7 +150,7 @@ func (s *Spool) Append(p []byte, align uint64) (uint64, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if n > 0 {
-		f.end, f.unsynced = addr+uint64(n), true
+		f.end, f.unsynced = addr+uint64(n), f.unsynced+int64(n)
 	}
 	s.end = addr + uint64(len(p))
 	if err != nil {
@@ -169,8 +179,8 @@ func (s *Spool) Sync() error {
 	s.mu.Lock()
 	var due []*file
 	for _, f := range s.files {
-		if f.unsynced {
-			due, f.unsynced = append(due, f), false
+		if f.unsynced > 0 {
+			due, f.unsynced = append(due, f), 0
 		}
 	}
 	newFile := s.newFile

@@ -1,0 +1,33 @@
+package files
+
+import "sync"
+
+// A random read fetches only what it needs. But requests cost time, and once a
+// file's have cost about what fetching all of it would, it is hot: each further
+// miss also brings its surroundings into the cache.
+const (
+	minHotReads  = 512
+	bytesPerRead = 2 << 20 // what a transfer moves in the time of one request
+	maxHeated    = 1024    // files
+)
+
+// heat counts the random reads of files.
+type heat struct {
+	mu    sync.Mutex
+	reads map[uint64]uint64
+}
+
+// note counts a read, and reports whether its file is hot. One that would
+// crowd the cache never is.
+func (h *heat) note(ino, fileSize uint64, cacheSize int64) bool {
+	if fileSize > uint64(cacheSize)/2 {
+		return false
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.reads == nil || len(h.reads) > maxHeated {
+		h.reads = map[uint64]uint64{}
+	}
+	h.reads[ino]++
+	return h.reads[ino] > max(minHotReads, fileSize/bytesPerRead)
+}
