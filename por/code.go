@@ -1,9 +1,11 @@
 package por
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/bits"
+	"runtime"
 
 	"github.com/klauspost/reedsolomon"
 
@@ -21,6 +23,7 @@ const (
 	// ones the library would cut itself, which workSpace does not expect.
 	maxStripeWidth = 4 << 10
 	stripeSpace    = 16 << 20
+	minHalfSize    = 1 << 20
 )
 
 // Code is a systematic Reed-Solomon code of k data blocks in n, with distance
@@ -28,7 +31,7 @@ const (
 // multiple of 64 bytes. It repairs erasures only, and trusts every other block.
 //
 // A Code is safe for concurrent use. A call borrows up to 50 MiB: for 16,384
-// blocks of 4 KiB in 20,480, 17 MiB to encode and 33 MiB to decode. The first
+// blocks of 4 KiB in 20,480, 17 MiB to encode and up to 49 MiB to decode. The first
 // builds up to 76 MiB of tables, which the process then shares and keeps.
 type Code struct {
 	k, n int
@@ -92,7 +95,7 @@ func (c *Code) DecodeData(blocks [][]byte, erased []bool) error {
 	case left < c.k:
 		err = fmt.Errorf("%w: %d remain", ErrTooFewBlocks, left)
 	case count(erased[:c.k]) > 0:
-		err = c.inStripes(blocks, newDecoder(c, erased).decode)
+		err = c.inHalves(blocks, newDecoder(c, erased).decode)
 	}
 	if err != nil {
 		return fmt.Errorf("decode %d blocks from %d: %w", c.k, c.n, err)
@@ -114,6 +117,22 @@ func (c *Code) check(blocks [][]byte) error {
 		}
 	}
 	return nil
+}
+
+// inHalves is inStripes on two processors, if there are two and the code is
+// large: someone is waiting for what is decoded. More would get narrow rows.
+func (c *Code) inHalves(blocks [][]byte, code func(stripe [][]byte) error) error {
+	half := len(blocks[0]) / 2 / columnSize * columnSize
+	if runtime.GOMAXPROCS(0) == 1 || half*c.k < minHalfSize {
+		return c.inStripes(blocks, code)
+	}
+	left, right := make([][]byte, c.n), make([][]byte, c.n)
+	for i, b := range blocks {
+		left[i], right[i] = b[:half], b[half:]
+	}
+	done := make(chan error)
+	go func() { done <- c.inStripes(left, code) }()
+	return cmp.Or(c.inStripes(right, code), <-done)
 }
 
 // inStripes calls code on each stripe: the same run of bytes of all n blocks.

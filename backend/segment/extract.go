@@ -21,6 +21,11 @@ const (
 	// outageMemory is how long after one read has run out of patience the
 	// others do without. The kernel repeats a failed read at once.
 	outageMemory = 2 * time.Second
+	// latestMemory is how long the latest decoded segment stays whole in memory.
+	latestMemory = time.Second
+	// joinBlocks is the size from which a read would rather wait for an
+	// extraction under way than fetch the same records beside it.
+	joinBlocks = 256
 )
 
 // An extractor decodes a damaged segment once, however many reads need it.
@@ -31,6 +36,7 @@ type extractor struct {
 	mu      sync.Mutex
 	running map[ID]*extraction
 	patches []*patch // least recently used first
+	latest  *Scan    // decoded, or nil; it holds one of the client's places for scans
 	gaveUp  time.Time
 	outage  *outage // the latest, or nil
 }
@@ -71,20 +77,43 @@ func (e *extractor) close() {
 
 	e.mu.Lock()
 	defer e.mu.Unlock()
+	e.setLatest(nil)
 	for len(e.patches) > 0 {
 		e.drop(0)
 	}
 }
 
-// patch fills a span from an earlier extraction.
-func (e *extractor) patch(id ID, sp *Span) {
+// patch fills a span from an earlier extraction, and reports whether one under
+// way is worth waiting for.
+func (e *extractor) patch(id ID, sp *Span) (join bool) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.applyPatch(id, sp)
+	return e.running[id] != nil && len(sp.states) >= joinBlocks
+}
+
+// setLatest keeps a scan for a moment, since a sequential reader is about to
+// want the rest of it. e.mu is held.
+func (e *extractor) setLatest(scan *Scan) {
+	if e.latest != nil {
+		e.latest.Close()
+	}
+	if e.latest = scan; scan != nil {
+		time.AfterFunc(latestMemory, func() {
+			e.mu.Lock()
+			defer e.mu.Unlock()
+			if e.latest == scan {
+				e.setLatest(nil)
+			}
+		})
+	}
 }
 
 // applyPatch returns the segment's patch, if it has one. e.mu is held.
 func (e *extractor) applyPatch(id ID, sp *Span) *patch {
+	if e.latest != nil && e.latest.v.info.ID == id {
+		sp.fill(e.latest.buf.block)
+	}
 	i := e.find(id)
 	if i < 0 {
 		return nil
@@ -152,7 +181,6 @@ func (e *extractor) run(ctx context.Context, s Info, x *extraction, before *outa
 	var p *patch
 	scan, err := v.newScan(ctx)
 	if err == nil {
-		defer scan.Close()
 		err = e.read(ctx, scan, before)
 	}
 	if err == nil {
@@ -181,6 +209,11 @@ func (e *extractor) run(ctx context.Context, s Info, x *extraction, before *outa
 			}
 			return nil
 		})
+	}
+	if err == nil {
+		e.setLatest(scan)
+	} else if scan != nil {
+		scan.Close()
 	}
 }
 

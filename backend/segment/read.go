@@ -52,7 +52,9 @@ func (c *Client) Read(ctx context.Context, s Info, first, count int, cache Cache
 			sp.states[i] = v.open(&nonce, first+i, sp.buf.at(i))
 		}
 	}
-	c.extractor.patch(s.ID, sp)
+	if c.extractor.patch(s.ID, sp) && !sp.complete() {
+		_ = c.extractor.extract(ctx, s, sp) // what it leaves open is tried below
+	}
 
 	for start := time.Now(); !sp.complete(); {
 		if sp.fetch(ctx, v, cache); sp.complete() {
