@@ -272,3 +272,31 @@ func TestCacheIsUsedButNotTrusted(t *testing.T) {
 		t.Errorf("a cold, a warm and a spoilt cache took %d, %d and %d requests", cold, warm, spoilt)
 	}
 }
+
+func TestPrefetchSavesALaterRequest(t *testing.T) {
+	f, cache := small(t), &oneRun{}
+	f.client.Prefetch(t.Context(), f.info, 5, 5, cache)
+	before, got := f.stores[0].Ops(), make([]byte, 5*BlockSize)
+	storetest.Check(t, f.client.Read(t.Context(), f.info, 5, 5, cache).CopyTo(got, 5*BlockSize))
+	if requests := f.stores[0].Ops() - before; requests != 0 || !bytes.Equal(got, f.content[5*BlockSize:][:len(got)]) {
+		t.Errorf("reading what was prefetched took %d requests, or gave other bytes", requests)
+	}
+}
+
+func TestDecodedSegmentIsKeptForAMoment(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := small(t)
+		f.remove(0)
+		storetest.Check(t, f.read(0, 1).Err())
+		requests := func() int {
+			before := f.stores[0].Ops()
+			f.wantContent()
+			return f.stores[0].Ops() - before
+		}
+		atOnce := requests()
+		time.Sleep(2 * latestMemory)
+		if later := requests(); atOnce != 0 || later != usual.Data-1 {
+			t.Errorf("reading on took %d requests at once and %d later, want none and one for each sound piece", atOnce, later)
+		}
+	})
+}
