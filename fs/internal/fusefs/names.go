@@ -59,9 +59,7 @@ func (a *adapter) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name str
 
 func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
 	spec := tree.Spec{Mode: syscall.S_IFREG | in.Mode&0o7777, Umask: in.Umask, UID: in.Uid, GID: in.Gid}
-	status := a.add(&out.EntryOut, func(t *tree.Tx) (*tree.Inode, error) { return t.CreateUnnamed(in.NodeId, spec) })
-	out.Nlink = 1 // the kernel takes one off
-	return status
+	return a.add(&out.EntryOut, func(t *tree.Tx) (*tree.Inode, error) { return t.CreateUnnamed(in.NodeId, spec) })
 }
 
 func (a *adapter) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
