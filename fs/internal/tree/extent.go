@@ -35,7 +35,7 @@ func ParseExtent(key string, value []byte) (Extent, error) {
 	e := Extent{Ino: meta.Number(key, 0), End: meta.Number(key, 1)}
 	e.Off = e.End - d.Uint(min(e.End, MaxSize))
 	e.Addr = d.Uint(MaxSize - e.Len())
-	if _, err := d.Rest(); err != nil || e.Len() == 0 {
+	if _, err := d.Rest(); err != nil || e.Len() == 0 || e.End > MaxSize {
 		return e, fmt.Errorf("extent of inode %d: %w", e.Ino, meta.ErrMalformed)
 	}
 	return e, nil

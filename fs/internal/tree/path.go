@@ -1,10 +1,13 @@
 package tree
 
 import (
+	"fmt"
 	"path"
 	"slices"
 	"strings"
 	"syscall"
+
+	"github.com/porfs/porfs/fs/internal/meta"
 )
 
 // Resolve returns the inode at a path from the top folder. It follows no
@@ -26,12 +29,25 @@ func (r Reader) Resolve(name string) (*Inode, error) {
 // Walk calls fn for everything below a folder, whose path is given, each
 // folder before what it holds.
 func (r Reader) Walk(dir uint64, dirPath string, fn func(path string, e Entry) error) error {
+	return r.walk(dir, dirPath, map[uint64]bool{}, fn)
+}
+
+func insideItself(dir uint64) error {
+	return fmt.Errorf("folder %d is inside itself: %w", dir, meta.ErrMalformed)
+}
+
+func (r Reader) walk(dir uint64, dirPath string, above map[uint64]bool, fn func(path string, e Entry) error) error {
+	if above[dir] {
+		return insideItself(dir)
+	}
+	above[dir] = true
+	defer delete(above, dir)
 	return r.List(dir, 0, func(e Entry) error {
 		name := path.Join(dirPath, e.Name)
 		if err := fn(name, e); err != nil || e.Type != syscall.S_IFDIR {
 			return err
 		}
-		return r.Walk(e.Ino, name, fn)
+		return r.walk(e.Ino, name, above, fn)
 	})
 }
 

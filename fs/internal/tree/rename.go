@@ -68,10 +68,13 @@ func (t *Tx) Rename(oldParent uint64, oldName string, newParent uint64, newName 
 
 // checkOutside refuses to move a folder into itself.
 func (t *Tx) checkOutside(dir, moved *Inode) (err error) {
-	for moved.IsDir() && err == nil && dir.Ino != Root {
+	for seen := map[uint64]bool{}; moved.IsDir() && err == nil && dir.Ino != Root; {
 		if dir.Ino == moved.Ino {
 			return syscall.EINVAL
+		} else if seen[dir.Ino] {
+			return insideItself(dir.Ino)
 		}
+		seen[dir.Ino] = true
 		dir, err = t.Inode(dir.Parent)
 	}
 	return err
