@@ -15,7 +15,10 @@ import (
 
 const chunkSize = 1 << 20
 
-var errChanged = errors.New("it was changed while it was being restored; restore it again")
+var (
+	errChanged   = errors.New("it was changed while it was being restored; restore it again")
+	errStoreDown = errors.New("restore has stopped, and must be run again when the store answers")
+)
 
 // A fileCopy is the content of one file on its way.
 type fileCopy struct {
@@ -27,12 +30,13 @@ type fileCopy struct {
 }
 
 // copyData keeps holes, and leaves one for each byte that is lost.
-func (j *Job) copyData(ctx context.Context, n *tree.Inode, to place) (missing int64, damage, err error) {
+func (j *Job) copyData(ctx context.Context, n *tree.Inode, to place, name string) (missing int64, damage, err error) {
 	fd, err := unix.Openat(to.fd, to.name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL|unix.O_CLOEXEC, 0o600)
 	if err != nil {
 		return 0, nil, err
 	}
-	c := &fileCopy{Job: j, ino: n.Ino, out: os.NewFile(uintptr(fd), to.relative())}
+	c := &fileCopy{Job: j, ino: n.Ino, out: os.NewFile(uintptr(fd), name)}
+	before := j.done
 	var off, end uint64 // of the adjoining extents that are still to be copied
 	err = j.Tree.Extents(n, 0, n.Size, func(e tree.Extent) (err error) {
 		if e.Off != end {
@@ -47,7 +51,10 @@ func (j *Job) copyData(ctx context.Context, n *tree.Inode, to place) (missing in
 	if err == nil {
 		err = errors.Join(c.out.Truncate(int64(n.Size)), j.checkUnchanged(n))
 	}
-	return c.missing, c.damage, errors.Join(err, c.out.Close())
+	if err = errors.Join(err, c.out.Close()); err == nil {
+		j.bytes += j.done - before - c.missing
+	}
+	return c.missing, c.damage, err
 }
 
 // checkUnchanged notices that reads have followed a writer to a later head.
@@ -63,7 +70,7 @@ func (j *Job) checkUnchanged(n *tree.Inode) error {
 func (c *fileCopy) copyRange(ctx context.Context, off, end uint64) error {
 	for off < end && ctx.Err() == nil {
 		next := min(end, (off/chunkSize+1)*chunkSize)
-		if err := c.copyChunk(off, next); err != nil {
+		if err := c.copyChunk(ctx, off, next); err != nil {
 			return err
 		}
 		if c.done += int64(next - off); c.Progress != nil {
@@ -74,24 +81,45 @@ func (c *fileCopy) copyRange(ctx context.Context, off, end uint64) error {
 	return ctx.Err()
 }
 
-// copyChunk halves what it cannot read, down to pages.
-func (c *fileCopy) copyChunk(off, end uint64) error {
-	n, err := c.Files.Read(c.ino, off, c.buf[:end-off])
-	if err == nil {
-		_, err = c.out.WriteAt(c.buf[:n], int64(off))
-		return err
-	} else if !isLoss(err) {
-		return err
+// copyChunk tries once more after it has learnt what cannot be read.
+func (c *fileCopy) copyChunk(ctx context.Context, off, end uint64) error {
+	gaps, err := c.copyReadable(off, end)
+	if errors.Is(err, segment.ErrUnavailable) {
+		if err := c.Reachable(); err != nil {
+			return fmt.Errorf("%w: %w", errStoreDown, err)
+		}
 	}
-	middle := max((off+end)/2/segment.BlockSize, off/segment.BlockSize+1) * segment.BlockSize
-	if middle >= end {
-		c.missing, c.damage = c.missing+int64(end-off), err
-		return nil
+	if isLoss(err) || errors.Is(err, segment.ErrUnavailable) {
+		if err = c.examine(ctx, c.ino, off, end); err == nil {
+			gaps, err = c.copyReadable(off, end)
+		}
 	}
-	if err := c.copyChunk(off, middle); err != nil {
-		return err
+	for _, g := range gaps {
+		if !isLoss(g.cause) {
+			return g.cause
+		}
+		c.missing, c.damage = c.missing+int64(g.end-g.off), g.cause
 	}
-	return c.copyChunk(middle, end)
+	return err
+}
+
+// copyReadable passes over the known gaps of a chunk, and returns them.
+func (c *fileCopy) copyReadable(off, end uint64) ([]gap, error) {
+	gaps, err := c.gaps(c.ino, off, end)
+	if err != nil {
+		return nil, err
+	}
+	for _, g := range append(gaps, gap{off: end}) {
+		n, err := c.Files.Read(c.ino, off, c.buf[:g.off-off])
+		if err == nil {
+			_, err = c.out.WriteAt(c.buf[:n], int64(off))
+		}
+		if err != nil {
+			return nil, err
+		}
+		off = g.end
+	}
+	return gaps, nil
 }
 
 // setAttrs sets the owner first, since that clears other attributes. Like tar,

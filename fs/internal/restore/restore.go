@@ -34,22 +34,28 @@ type Problem struct {
 type Job struct {
 	Tree  tree.Reader // does not change
 	Files *files.FS
+	// Data and Client serve to find out which bytes a failed read lacked.
+	Data   *space.Reader
+	Client *segment.Client
 	// Reachable tells a store that is down, which ends the job, from one that
 	// withholds some objects.
 	Reachable func() error
 	Problem   func(Problem)
 	Progress  func(done, total int64) // may be nil
 
-	root               folder
-	files, done, total int64
-	linked             map[uint64]place // the first copy of each file with several names
-	buf                []byte
+	root         folder
+	files, bytes int64                // that were saved
+	done, total  int64                // bytes that were dealt with
+	wounds       map[segment.ID]wound // nil until a read has failed
+	linked       map[uint64]place     // the first copy of each file with several names
+	buf          []byte
 }
 
 // A folder is open in the target.
 type folder struct {
-	fd   int
-	path string // from the target
+	fd     int
+	path   string // from the target
+	source uint64 // the inode of the folder that is copied into it, if there is one
 }
 
 // A place is a name in a folder.
@@ -84,7 +90,7 @@ func (j *Job) Run(ctx context.Context, top *tree.Inode, topPath, target string) 
 	if err == nil {
 		err = unix.Syncfs(j.root.fd)
 	}
-	return j.files, j.done, err
+	return j.files, j.bytes, err
 }
 
 func (j *Job) measure(top *tree.Inode) error {
@@ -109,6 +115,7 @@ func (j *Job) measure(top *tree.Inode) error {
 }
 
 func (j *Job) copyEntries(ctx context.Context, dir *tree.Inode, dirPath string, to folder) error {
+	to.source = dir.Ino
 	return j.Tree.List(dir.Ino, 0, func(e tree.Entry) error {
 		n, err := j.Tree.Inode(e.Ino)
 		if err != nil {
@@ -140,19 +147,15 @@ func (j *Job) copy(ctx context.Context, n *tree.Inode, from string, to place) (e
 		return nil
 	}
 
-	problem.Cause, problem.Lost = err.Error(), isLoss(err)
-	j.Problem(problem)
 	switch {
 	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT), errors.Is(err, syscall.EROFS):
-		return fmt.Errorf("writing %q: %w", to.relative(), err)
-	case errors.Is(err, segment.ErrUnavailable):
-		return j.Reachable()
+		return fmt.Errorf("restore has stopped at %q, since its target takes no more: %w", from, err)
+	case errors.Is(err, errStoreDown):
+		return err
 	}
+	problem.Cause, problem.Lost = err.Error(), isLoss(err)
+	j.Problem(problem)
 	return nil
-}
-
-func isLoss(err error) bool {
-	return errors.Is(err, segment.ErrLost) || errors.Is(err, space.ErrUnplaced)
 }
 
 func openFolder(p place) (folder, error) {
@@ -166,7 +169,7 @@ func openFolder(p place) (folder, error) {
 		return folder{}, err
 	}
 	_ = unix.Fchmod(fd, 0o700) // an earlier run may have left it read-only; another's folder stays as it is
-	return folder{fd, p.relative()}, nil
+	return folder{fd: fd, path: p.relative()}, nil
 }
 
 // copyFile makes a file of any type under a temporary name, so that the real
@@ -175,13 +178,13 @@ func (j *Job) copyFile(ctx context.Context, n *tree.Inode, to place, problem *Pr
 	temp := place{to.folder, ".porfs-" + rand.Text()}
 	defer func() { _ = unix.Unlinkat(temp.fd, temp.name, 0) }() // gone, unless something failed
 	if first, ok := j.linked[n.Ino]; ok && j.link(first, temp) == nil {
-		return unix.Renameat(temp.fd, temp.name, to.fd, to.name)
+		return replace(temp, to)
 	}
 
 	var damage error
 	switch n.Type() {
 	case syscall.S_IFREG:
-		problem.MissingBytes, damage, err = j.copyData(ctx, n, temp)
+		problem.MissingBytes, damage, err = j.copyData(ctx, n, temp, to.relative())
 	case syscall.S_IFLNK:
 		err = unix.Symlinkat(n.Target, temp.fd, temp.name)
 	default:
@@ -193,17 +196,25 @@ func (j *Job) copyFile(ctx context.Context, n *tree.Inode, to place, problem *Pr
 	attrErr := j.setAttrs(n, temp)
 	if damage != nil {
 		if problem.MissingBytes < int64(n.Allocated) {
-			problem.Saved, err = savePartial(temp, to)
+			problem.Saved, err = j.savePartial(temp, to)
 		}
 		return errors.Join(damage, err)
 	}
-	if err := unix.Renameat(temp.fd, temp.name, to.fd, to.name); err != nil {
+	if err := replace(temp, to); err != nil {
 		return err
 	}
 	if n.Links > 1 {
 		j.linked[n.Ino] = to
 	}
 	return attrErr
+}
+
+func replace(temp, to place) error {
+	err := unix.Renameat(temp.fd, temp.name, to.fd, to.name)
+	if errors.Is(err, syscall.EISDIR) {
+		return errors.New("a folder of this file's name is in the way")
+	}
+	return err
 }
 
 // link finds a file's first copy again, one folder at a time.
@@ -219,15 +230,20 @@ func (j *Job) link(first, to place) error {
 	return unix.Linkat(dir, first.name, to.fd, to.name, 0)
 }
 
-// savePartial gives a damaged file a name that says so, and that no other file has.
-func savePartial(temp, to place) (string, error) {
+// savePartial gives a damaged file a name that says so, and that no other file
+// has or is going to get.
+func (j *Job) savePartial(temp, to place) (string, error) {
 	base := to.name[:min(len(to.name), tree.MaxName-32)]
 	for n := 1; ; n++ {
 		if to.name = base + ".partial"; n > 1 {
 			to.name = fmt.Sprintf("%s.%d.partial", base, n)
 		}
-		if err := unix.Linkat(temp.fd, temp.name, to.fd, to.name, 0); err == nil {
-			return to.relative(), nil
+		if _, err := j.Tree.Lookup(to.source, to.name); err == nil {
+			continue
+		}
+		// Not every filesystem has links, or a rename that refuses to replace.
+		if fd, err := unix.Openat(to.fd, to.name, unix.O_CREAT|unix.O_EXCL|unix.O_CLOEXEC, 0o600); err == nil {
+			return to.relative(), errors.Join(unix.Close(fd), replace(temp, to))
 		} else if !errors.Is(err, syscall.EEXIST) {
 			return "", err
 		}
