@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"path/filepath"
+	"strings"
 	"text/tabwriter"
 	"time"
 
@@ -37,6 +39,14 @@ func volumeAndName(args []string) (volume, name string) {
 	return optional(args[:len(args)-1], 0), args[len(args)-1]
 }
 
+// namesVolume reports whether a lone argument was more likely meant as VOLUME than as NAME.
+func namesVolume(arg string) bool {
+	dir, _ := filepath.Abs(arg) // without a working folder, it is no mount point
+	dir = canonical(dir)
+	point, ok := enclosingMount(dir)
+	return strings.Contains(arg, "/") || arg == "." || ok && point == dir
+}
+
 func newSnapshotCreateCommand(g *globals) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "create [VOLUME] NAME",
@@ -49,6 +59,8 @@ func newSnapshotCreateCommand(g *globals) *cobra.Command {
 		volume, name := volumeAndName(args)
 		if err := fs.CheckSnapshotName(name); err != nil {
 			return usageError{err}
+		} else if volume == "" && namesVolume(name) {
+			return usagef("%q looks like a volume; give the snapshot's name after it", name)
 		}
 		s, err := createSnapshotOperation.call(cmd.Context(), g, volume, writing, name)
 		if err != nil {

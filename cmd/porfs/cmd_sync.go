@@ -36,6 +36,13 @@ exits with 1. A mount keeps trying.`,
 	}
 }
 
+func pendingSubject(bytes int64) string {
+	if bytes == 0 {
+		return "changes to names or attributes are"
+	}
+	return ui.Bytes(bytes) + " of data is"
+}
+
 // watchUploads shows what is pending, and why, until the function it returns is called.
 func watchUploads(v *fs.Volume, show progress) (stop func()) {
 	done := make(chan struct{})
@@ -46,8 +53,11 @@ func watchUploads(v *fs.Volume, show progress) (stop func()) {
 			pending, _, cause := v.Pending()
 			total = max(total, pending)
 			step := ui.Step{Stage: "uploading", Done: max(0, total-v.Unpacked()), Total: total, Bytes: true}
+			if cause != nil {
+				step.Done = total - pending // what is on its way is not getting there
+			}
 			if cause != nil && !told {
-				step.Note = ui.Bytes(pending) + " of data, and the latest changes, are pending; retrying after: " + cause.Error()
+				step.Note = pendingSubject(pending) + " pending, and will be retried: " + cause.Error()
 			}
 			told = cause != nil
 			show(step)

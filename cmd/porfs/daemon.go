@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/rs/zerolog"
 
+	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/cmd/porfs/internal/control"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 	"github.com/porfs/porfs/fs"
@@ -86,7 +88,9 @@ func (m *mountCommand) open(ctx context.Context, t target, opts fs.Options) (s *
 			}
 			return control.ErrGone
 		}
-		s, err = openSession(ctx, t, opts, m.audit)
+		if s, err = openSession(ctx, t, opts, m.audit); errors.Is(err, backend.ErrDenied) && strings.Contains(err.Error(), "writing the lease") {
+			return fmt.Errorf("%w, or mount with --read-only", err)
+		}
 		return err
 	})
 	return s, err

@@ -97,6 +97,7 @@ func (m *mountCommand) runDetached(ctx context.Context, volume string) (err erro
 	}
 	file := &lumberjack.Logger{Filename: path, MaxSize: logMegabytes, MaxBackups: logBackups}
 	defer file.Close()
+	zerolog.ErrorHandler = func(error) {} // a full disk is reported where it matters
 	warnings := &zerolog.FilteredLevelWriter{Writer: zerolog.LevelWriterAdapter{Writer: ui.Console(os.Stderr)}, Level: zerolog.WarnLevel}
 	return m.serve(ctx, t, zerolog.MultiLevelWriter(file, warnings), func() error { return letGo(path + ".crash") })
 }
