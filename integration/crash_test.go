@@ -1,0 +1,227 @@
+package integration
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/porfs/porfs/integration/testenv"
+)
+
+// A crashFile is what a file may hold after a crash: what fsync last
+// acknowledged, and each state since. nil stands for no file.
+type crashFile struct {
+	name     string
+	versions [][]byte
+	// torn says that a write in place, which need not be atomic, is among the changes.
+	torn bool
+}
+
+func (f *crashFile) latest() []byte { return f.versions[len(f.versions)-1] }
+
+func (f *crashFile) may(data []byte) { f.versions = append(f.versions, data) }
+
+func (f *crashFile) settle(data []byte) { f.versions, f.torn = [][]byte{data}, false }
+
+// change does one random thing to the file, and reports whether fsync acknowledged it.
+func (f *crashFile) change(r *rand.Rand) (acknowledged bool, err error) {
+	old, fresh := f.latest(), randomBytes(r.Int64(), 1+r.IntN(1<<r.IntN(19)))
+	durable := f.name
+	switch kind := r.IntN(10); {
+	case old == nil || kind == 0: // as an editor saves
+		if err = writeAndFsync(f.name+".new", fresh); err == nil {
+			f.may(fresh)
+			err, durable = os.Rename(f.name+".new", f.name), filepath.Dir(f.name)
+		}
+	case kind == 1:
+		f.may(nil)
+		err, durable = os.Remove(f.name), filepath.Dir(f.name)
+	case kind == 2:
+		f.may(old[:r.IntN(len(old)+1)])
+		err = os.Truncate(f.name, int64(len(f.latest())))
+	default:
+		off := min(len(old), r.IntN(len(old)*3/2+1))
+		f.may(slices.Concat(old[:off], fresh, old[min(len(old), off+len(fresh)):]))
+		f.torn = true
+		err = withOpen(f.name, os.O_WRONLY, func(file *os.File) error {
+			_, err := file.WriteAt(fresh, int64(off))
+			return err
+		})
+	}
+	if err != nil || r.IntN(3) > 0 {
+		return false, err
+	}
+	if err = withOpen(durable, os.O_RDONLY, (*os.File).Sync); err == nil {
+		f.settle(f.latest())
+	}
+	return err == nil, err
+}
+
+func withOpen(name string, flag int, fn func(*os.File) error) error {
+	f, err := os.OpenFile(name, flag, 0)
+	if err != nil {
+		return err
+	}
+	return errors.Join(fn(f), f.Close())
+}
+
+// verify takes what a crash has left as the new start, if that is allowed.
+func (f *crashFile) verify(t testing.TB) {
+	t.Helper()
+	got, err := os.ReadFile(f.name)
+	if !errors.Is(err, os.ErrNotExist) {
+		check(t, err)
+	}
+	defer f.settle(got)
+	if slices.ContainsFunc(f.versions, func(v []byte) bool { return (v == nil) == (got == nil) && bytes.Equal(v, got) }) {
+		return
+	}
+	shortest := slices.MinFunc(f.versions, func(a, b []byte) int { return cmp.Compare(len(a), len(b)) })
+	if got == nil || !f.torn || len(got) < len(shortest) {
+		t.Fatalf("%s has %d bytes (%v), and is none of its %d versions since fsync", f.name, len(got), err, len(f.versions))
+	}
+	for i, b := range got {
+		if !slices.ContainsFunc(f.versions, func(v []byte) bool { return i < len(v) && v[i] == b }) {
+			t.Fatalf("byte %d of %s was never written there, or was overwritten before fsync", i, f.name)
+		}
+	}
+}
+
+func TestKillsLoseNothingThatFsyncAcknowledged(t *testing.T) {
+	const writers, filesEach = 3, 6
+	kills, r := scale(15, 200), rand.New(rand.NewPCG(1, 2))
+	m, s := newMachine(t), newStore(t, minio)
+	m.must("init", s.url)
+	m = m.with("PORFS_PASSPHRASE=")
+	dir, flags := m.path("mnt"), []string{"--flush-every", "100ms", "--spool-size", "4MiB"}
+	files := make([]*crashFile, writers*filesEach)
+	for i := range files {
+		files[i] = &crashFile{name: filepath.Join(dir, fmt.Sprint(i)), versions: [][]byte{nil}}
+	}
+
+	var changes, fsyncs atomic.Int64
+	mnt := m.mountOn(dir, s.url, flags...)
+	for range kills {
+		var killed atomic.Bool
+		var results []chan error
+		for own := range slices.Chunk(files, filesEach) {
+			r := rand.New(rand.NewPCG(r.Uint64(), 0))
+			results = append(results, meanwhile(func() error {
+				for {
+					acknowledged, err := own[r.IntN(len(own))].change(r)
+					if err != nil && killed.Load() {
+						return nil
+					} else if err != nil {
+						return err
+					} else if changes.Add(1); acknowledged {
+						fsyncs.Add(1)
+					}
+				}
+			}))
+		}
+		// A command whose daemon dies carries on by itself.
+		command := m.launch([][]string{{"sync"}, {"gc", "--grace", "0"}, {"snapshot", "list"}}[r.IntN(3)]...)
+		time.Sleep(time.Duration(r.Int64N(int64(400 * time.Millisecond))))
+		killed.Store(true)
+		mnt.kill()
+		if r.IntN(2) == 0 {
+			time.Sleep(time.Duration(r.Int64N(int64(100 * time.Millisecond))))
+			command.kill()
+		} else {
+			command.endsWith(0)
+		}
+		for _, result := range results {
+			check(t, outcome(t, result))
+		}
+		mnt = m.mountOn(dir, s.url, flags...)
+		for _, f := range files {
+			f.verify(t)
+		}
+	}
+	if t.Logf("%d kills among %d changes and %d fsyncs", kills, changes.Load(), fsyncs.Load()); fsyncs.Load() < int64(kills) {
+		t.Fatal("that is too little work to show anything")
+	}
+	want := list(t, dir)
+	mnt.umount()
+	wantTree(t, fromStoreAlone(t, s), want)
+}
+
+func TestUmountOfADeadMountUploadsItsSpool(t *testing.T) {
+	m, s := newMachine(t), newStore(t, minio)
+	mnt := m.mount(s.url, "--init")
+	check(t, writeAndFsync(mnt.path("file"), randomBytes(1, 1<<20)))
+	mnt.kill()
+	m.must("umount", mnt.dir)
+	wantNoMount(t, mnt.dir)
+	wantRandom(t, newMachine(t).mount(s.url).path("file"), 1, 1<<20)
+}
+
+// killUntilDone kills a command at ever later requests to the store, which are
+// let through, until it gets to its end first. It returns the number of kills.
+func killUntilDone(m *machine, proxy *testenv.Proxy, args ...string) (kills int) {
+	m.t.Helper()
+	defer proxy.SetHook(nil)
+	for nth := int64(1); ; nth, kills = nth+1+nth/scale[int64](3, 20), kills+1 {
+		var requests atomic.Int64
+		reached := make(chan struct{})
+		proxy.SetHook(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+			n := requests.Add(1)
+			if n <= nth {
+				next.ServeHTTP(w, r)
+			}
+			if n == nth {
+				close(reached)
+			} else if n > nth {
+				testenv.Stall(w, r, next)
+			}
+		})
+		command := m.launch(args...)
+		select {
+		case <-reached:
+			command.kill()
+		case <-command.ended:
+			command.endsWith(0)
+			m.t.Logf("porfs %s completed after %d kills", args[0], kills)
+			return kills
+		}
+	}
+}
+
+func TestKilledGCRecoveryAndRepairCompleteWhenRunAgain(t *testing.T) {
+	m, proxy := behindProxy(t)
+	s := newStore(t, minio)
+	mnt := m.mount(s.url, "--init")
+	writeAndThin(mnt, 100, 40<<10)
+	m.must("snapshot", "create", "kept")
+	kept := list(t, mnt.dir)
+	sh(t, mnt.dir, `rm $(ls | head -3); echo new >new`)
+	want := list(t, mnt.dir)
+	mnt.umount()
+	key := "PORFS_PASSPHRASE=" + m.must("key", "recovery")
+	m, other := m.with(key), newMachine(t, append(proxy.Env(), key)...)
+
+	kills := []int{killUntilDone(m, proxy, "gc", "--grace", "0")}
+	if _, stored := s.usage(); stored > 1<<20 {
+		t.Errorf("gc has left %d bytes", stored)
+	}
+	segments := s.segmentsOver(0)
+	s.dropPieces(segments, 1, 8)
+	kills = append(kills, killUntilDone(other, proxy, "sync", s.url))
+	kills = append(kills, killUntilDone(m, proxy, "repair"))
+	if slices.Min(kills) < 5 {
+		t.Errorf("only %v kills", kills)
+	}
+	// Only the repaired pieces make up for these.
+	s.dropPieces(segments, 2, 3)
+	wantTree(t, other.mount(s.url).dir, want)
+	wantTree(t, fromStoreAlone(t, s, "--snapshot", "kept"), kept)
+}
