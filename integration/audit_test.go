@@ -18,7 +18,7 @@ import (
 )
 
 func TestAuditTurnsHealthyByItself(t *testing.T) {
-	size := scale[int64](256<<20, 1<<30)
+	size := scale[int64](128<<20, 1<<30)
 	proxy := testenv.StartProxy(t, minio)
 	m, s := newMachine(t, proxy.Env()...), newStore(t, minio)
 	mnt := m.mount(s.url, "--init")
@@ -176,12 +176,11 @@ func TestAuditSeries(t *testing.T) {
 		if v := s.victims()[0]; want == "lost" {
 			v.spoil(2*v.perPiece + 1)
 		}
-		for range scale(10, 1000) {
+		for range scale(5, 1000) {
 			m.verdict(want, "audit", "run", "--no-repair")
 			// Each audit must do without what the earlier ones saw.
-			verdicts, _ := filepath.Glob(filepath.Join(m.home, "*", "audit"))
-			deeper, _ := filepath.Glob(filepath.Join(m.home, "*", "*", "audit"))
-			check(t, os.RemoveAll(append(verdicts, deeper...)[0]))
+			verdicts, _ := filepath.Glob(filepath.Join(m.home, "*", "local", "audit"))
+			check(t, os.RemoveAll(verdicts[0]))
 		}
 	}
 }

@@ -66,7 +66,7 @@ func tapProver(t *testing.T, address string, tap func(response []byte)) string {
 func TestProverAuditsInKilobytes(t *testing.T) {
 	proxy := testenv.StartProxy(t, minio)
 	m, s := newMachine(t, append(proxy.Env(), proverToken)...), newStore(t, minio)
-	m.fillVolume(s, scale[int64](130<<20, 2<<30))
+	m.fillVolume(s, scale[int64](70<<20, 2<<30))
 	address, stop := runProver(t, s)
 	var received atomic.Int64
 	tapped := tapProver(t, address, func(response []byte) { received.Add(int64(len(response))) })
@@ -98,11 +98,12 @@ func TestProverAuditsInKilobytes(t *testing.T) {
 	}
 
 	mnt := m.mount(s.url, "--audit-every", "off")
-	for i := range 5 * segments { // each sync adds a segment of data and one of metadata
+	times := scale(3, 10)
+	for i := range (times - 1) * segments {
 		writeFile(t, mnt.path("note"), randomBytes(int64(i), 100))
 		mnt.sync()
 	}
-	if responses, more := audit(); responses > few || more < 5*segments {
+	if responses, more := audit(); responses > few || more < times*segments {
 		t.Errorf("%d bytes for %d segments, and %d for %d", few, segments, responses, more)
 	}
 

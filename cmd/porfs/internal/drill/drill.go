@@ -130,7 +130,7 @@ func (d *drill) write(ctx context.Context) (_ string, err error) {
 	if err := d.volume.WriteFile(fileName, d.content); err != nil {
 		return "", err
 	}
-	if err := d.volume.Sync(ctx); err != nil {
+	if err := d.sync(ctx); err != nil {
 		return "", err
 	}
 	result := fmt.Sprintf("a file of %s was coded, encrypted, tagged and uploaded at %s", ui.Bytes(fileSize), speed(began))
@@ -139,6 +139,26 @@ func (d *drill) write(ctx context.Context) (_ string, err error) {
 		return "", err
 	}
 	return result, d.open(ctx, fs.Inspect)
+}
+
+// sync gives up on a store that refuses an upload, where a mount would wait.
+func (d *drill) sync(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	done := make(chan error, 1)
+	go func() { done <- d.volume.Sync(ctx) }()
+	for {
+		select {
+		case err := <-done:
+			return err
+		case <-time.After(100 * time.Millisecond):
+		}
+		if _, _, cause := d.volume.Pending(); cause != nil {
+			cancel()
+			<-done
+			return cause
+		}
+	}
 }
 
 func speed(began time.Time) string {
@@ -250,7 +270,9 @@ func (d *drill) objects(ctx context.Context) (names []string, err error) {
 }
 
 func (d *drill) clean(ctx context.Context) (string, error) {
-	_ = d.close(ctx) // what it could not upload is not wanted
+	over, cancel := context.WithCancel(ctx)
+	cancel()
+	_ = d.close(over) // what it has not uploaded is not wanted
 	names, err := d.objects(ctx)
 	if err == nil {
 		err = d.store.Delete(ctx, names...)
