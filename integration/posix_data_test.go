@@ -122,10 +122,10 @@ func tryTmpfile(t *testing.T, dir string) {
 
 func tryOpenUnlinked(t *testing.T, dir string) {
 	data := randomBytes(1, 100_000)
-	for how, remove := range map[string]string{"removed": "rm sub/file; rmdir sub", "replaced": "echo new >other; mv other sub/file"} {
+	for _, how := range []string{"rm sub/file; rmdir sub", "echo new >other; mv other sub/file"} {
 		writeFile(t, dir+"/sub/file", data)
 		fd := openFD(t, dir+"/sub/file", unix.O_RDWR|unix.O_DIRECT)
-		sh(t, dir, remove)
+		sh(t, dir, how)
 		check(t, pwriteAll(fd, data, int64(len(data))))
 		check(t, unix.Fchmod(fd, 0o600))
 		check(t, unix.Fsetxattr(fd, "user.a", []byte("b"), 0))
