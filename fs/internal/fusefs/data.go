@@ -32,7 +32,10 @@ func (a *adapter) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fus
 
 func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	n, err := a.files.Read(in.NodeId, in.Offset, buf[:in.Size])
-	return fuse.ReadResultData(buf[:n]), a.status(err)
+	if err != nil {
+		return nil, a.status(err) // beside a result, go-fuse would report success
+	}
+	return fuse.ReadResultData(buf[:n]), fuse.OK
 }
 
 func (a *adapter) Writev(cancel <-chan struct{}, in *fuse.WriteIn, data [][]byte) (written uint32, status fuse.Status) {
