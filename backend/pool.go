@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -20,6 +21,14 @@ type Member struct {
 func NewMember(name string, adapter Store) *Member {
 	meter := NewMeter(adapter)
 	return &Member{Store: Retry(meter), Name: name, Meter: meter}
+}
+
+// Blame puts the store's name before an error that does not mention it.
+func (m *Member) Blame(err error) error {
+	if strings.Contains(err.Error(), m.Name) {
+		return err
+	}
+	return fmt.Errorf("%s: %w", m.Name, err)
 }
 
 // A Pool is the stores of one volume. Their number and order never change,
@@ -64,7 +73,7 @@ func (p *Pool) Most(ctx context.Context, spare int, fn func(ctx context.Context,
 				ctx = doubtful
 			}
 			if err := fn(ctx, slot, m); err != nil {
-				errs[slot] = fmt.Errorf("%s: %w", m.Name, err)
+				errs[slot] = m.Blame(err)
 			} else if int(succeeded.Add(1)) == p.Len()-spare {
 				time.AfterFunc(comebackTime, giveUp)
 			}

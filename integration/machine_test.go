@@ -44,6 +44,11 @@ func newMachine(t testing.TB, env ...string) *machine {
 	m.env = slices.Concat(
 		[]string{"PATH=" + os.Getenv("PATH"), "HOME=" + m.dir, "PORFS_HOME=" + m.home, "XDG_CACHE_HOME=" + m.cache},
 		[]string{"PORFS_PASSPHRASE=" + passphrase}, minio.Env(), env)
+	t.Cleanup(func() {
+		if logs := m.logs(); t.Failed() && logs != "" {
+			t.Logf("the end of the daemons' logs:\n%s", tail(logs, 4000))
+		}
+	})
 	return m
 }
 
@@ -111,7 +116,7 @@ func (m *machine) run(args ...string) result {
 	cmd := m.command(ctx, args...)
 	cmd.Stdout, cmd.Stderr = &stdout, &stderr
 	if err := cmd.Run(); ctx.Err() != nil || err != nil && !errors.As(err, new(*exec.ExitError)) {
-		m.t.Fatalf("porfs %q: %v\n%s", args, errors.Join(err, ctx.Err()), &stderr)
+		m.t.Fatalf("porfs %q: %v\n%s", args, errors.Join(err, ctx.Err()), tail(stderr.String(), 4000))
 	}
 	return result{stdout.String(), stderr.String(), cmd.ProcessState.ExitCode()}
 }
@@ -191,9 +196,6 @@ func (m *machine) adopt(dir string) *mount {
 			_ = exec.Command("fusermount3", "-uzq", dir).Run()
 		}
 		_ = unix.Close(mnt.pidfd)
-		if m.t.Failed() {
-			m.t.Logf("the end of the daemons' logs:\n%s", tail(m.logs(), 4000))
-		}
 	})
 	return mnt
 }

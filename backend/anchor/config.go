@@ -247,7 +247,7 @@ func (a *Anchor) Connect(ctx context.Context) error {
 	_, err := a.pool.Most(ctx, a.spare, func(ctx context.Context, slot int, m *backend.Member) error {
 		err := a.checkStore(ctx, slot, m)
 		if errors.Is(err, ErrOtherVolume) || errors.Is(err, ErrNewerFormat) {
-			wrong[slot] = fmt.Errorf("%s: %w", m.Name, err)
+			wrong[slot] = m.Blame(err)
 		}
 		return err
 	})

@@ -92,7 +92,7 @@ func (a *Anchor) readHead(ctx context.Context, n Number, slots []int) (Head, err
 			case errors.Is(err, ErrNewerFormat):
 				maybeNewer = err
 			case !isDamage(err):
-				unanswered = fmt.Errorf("%s: %w", m.Name, err)
+				unanswered = m.Blame(err)
 			}
 		}
 	}

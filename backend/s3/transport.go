@@ -112,7 +112,7 @@ func (t *transport) Do(req *http.Request) (*http.Response, error) {
 	}
 
 	limit := int64(maxErrorSize)
-	if resp.StatusCode < http.StatusMultipleChoices {
+	if resp.StatusCode < http.StatusMultipleChoices && (req.Method == http.MethodGet || req.Method == http.MethodPost) {
 		size, _ := ctx.Value(objectSizeKey{}).(int)
 		limit = maxAnswerSize + int64(size)
 	}

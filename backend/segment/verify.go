@@ -94,7 +94,7 @@ func (v *Verifier) fetch(ctx context.Context, first int, buf records, states []S
 	if errors.Is(err, backend.ErrNotFound) {
 		n = 0
 	} else if err != nil {
-		return fmt.Errorf("%s: %w", store.Name, err)
+		return store.Blame(err)
 	}
 	whole := n / RecordSize
 	if peek != nil && whole > 0 {
