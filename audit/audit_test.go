@@ -313,6 +313,17 @@ func TestPath(t *testing.T) {
 	contains(t, err, "no such file")
 }
 
+func TestAuditLeavesOutWhatIsWrittenMeanwhile(t *testing.T) {
+	w := newWorld(t, 1)
+	w.add("/f", 1000)
+	late := w.add("/late", 1000)
+	w.drop(late.ID)
+	w.audit(Request{Progress: func(string, int, int) {
+		w.locked(func() { w.entries = sorted(append(slices.Clone(w.entries), late)) })
+	}}, Healthy)
+	w.wantState(Unproven)
+}
+
 func TestBadRequests(t *testing.T) {
 	w := newWorld(t, 1, func(w *world) { w.opts.ReadOnly = true })
 	for _, confidence := range []float64{-1, 0.1, 1, 99.9, math.NaN()} {

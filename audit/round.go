@@ -56,7 +56,8 @@ type round struct {
 	*Auditor
 	Request
 	usage   backend.Usage
-	rewrote bool // a lost segment was replaced by new ones
+	began   []segment.Entry // the catalog when a request began
+	rewrote bool            // a lost segment was replaced by new ones
 
 	mu    sync.Mutex
 	event Event
@@ -174,6 +175,7 @@ func (r *round) cover(ctx context.Context, chosen func(verdict) bool) error {
 	if err != nil {
 		return err
 	}
+	r.began = slices.Clone(entries)
 	r.ledger.prune(entries)
 	r.greet(ctx)
 	r.inspect(ctx, entries)
@@ -201,7 +203,7 @@ func (r *round) result() (*Status, error) {
 	}
 	s, err := r.status(func(fn func(segment.Entry) error) error {
 		for _, e := range entries {
-			if e.Sealed.Before(r.event.Time) || r.ledger.verdict(e.ID) != (verdict{}) {
+			if _, old := find(r.began, e.ID); old || r.ledger.verdict(e.ID) != (verdict{}) {
 				_ = fn(e) // the tally has no errors
 			}
 		}
