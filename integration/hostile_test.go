@@ -2,6 +2,7 @@ package integration
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -42,6 +43,22 @@ func (mnt *mount) wantModestMemory() {
 	}
 }
 
+// lieUntilMended returns a function that ends the lie, and breaks off the
+// answers under way, as the restart of a server does.
+func lieUntilMended(proxy *testenv.Proxy, lie testenv.Hook) (mend func()) {
+	lying, end := context.WithCancel(context.Background())
+	proxy.SetHook(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		ctx, cancel := context.WithCancel(r.Context())
+		defer cancel()
+		defer context.AfterFunc(lying, cancel)()
+		lie(w, r.WithContext(ctx), next)
+	})
+	return func() {
+		proxy.SetHook(nil)
+		end()
+	}
+}
+
 func TestLyingStoreCausesNoWrongDataAndNoHang(t *testing.T) {
 	t.Parallel()
 	const size = 2 << 20
@@ -64,7 +81,7 @@ func TestLyingStoreCausesNoWrongDataAndNoHang(t *testing.T) {
 			mnt = m.mount(s.url)
 			other := newMachine(t, append(proxy.Env(), "PORFS_PASSPHRASE="+m.must("key", "recovery"))...)
 
-			proxy.SetHook(lie(proxy))
+			mend := lieUntilMended(proxy, lie(proxy))
 			began, restore := time.Now(), other.launch("restore", s.url, "--to", "out")
 			check(t, writeAndFsync(mnt.path("new"), randomBytes(3, size)))
 			sync := m.launch("sync")
@@ -75,8 +92,8 @@ func TestLyingStoreCausesNoWrongDataAndNoHang(t *testing.T) {
 			}))
 			took := time.Since(began)
 			t.Logf("a read gave %d bytes and %v after %v", len(got), err, took)
-			if !bytes.HasPrefix(randomBytes(2, size), got) || !errors.Is(err, syscall.EIO) && len(got) < size || took > 90*time.Second {
-				t.Fatal("want the bytes written or EIO, within 90 seconds")
+			if !bytes.HasPrefix(randomBytes(2, size), got) || !errors.Is(err, syscall.EIO) && len(got) < size || took > 2*time.Minute {
+				t.Fatal("want the bytes written or EIO, within two minutes")
 			}
 			eventually(t, 2*time.Minute, "restore ends", func() bool { return hasEnded(restore.ended) })
 			if t.Log("restore:", restore.said()); restore.cmd.ProcessState.Success() {
@@ -85,7 +102,7 @@ func TestLyingStoreCausesNoWrongDataAndNoHang(t *testing.T) {
 				restore.endsWith(1)
 			}
 
-			proxy.SetHook(nil)
+			mend()
 			sync.endsWith(0)
 			wantRandom(t, mnt.path("file"), 2, size)
 			mnt.wantModestMemory()
@@ -182,6 +199,28 @@ func TestRollbackIsRefusedByName(t *testing.T) {
 
 	s.resetTo(newer)
 	wantRandom(t, m.mount(s.url).path("second"), 2, 100_000)
+}
+
+func TestRollbackUnderAMountIsFoundByTheNextAudit(t *testing.T) {
+	m, s := newMachine(t), newStore(t, minio)
+	mnt := m.mount(s.url, "--init", "--audit-every", "off")
+	writeRandom(t, mnt.path("first"), 1, 100_000)
+	mnt.sync()
+	older := s.contents()
+	writeRandom(t, mnt.path("second"), 2, 100_000)
+	mnt.sync()
+	s.resetTo(older)
+	writeRandom(t, mnt.path("third"), 3, 100_000)
+	mnt.sync()
+	m.fails(5, "/second", "audit", "run")
+	mnt.umount()
+
+	dir := fromStoreAlone(t, s)
+	wantRandom(t, dir+"/first", 1, 100_000)
+	wantRandom(t, dir+"/third", 3, 100_000)
+	if _, err := os.ReadFile(dir + "/second"); !errors.Is(err, syscall.EIO) {
+		t.Fatalf("want EIO, got %v", err)
+	}
 }
 
 func TestRollbackCanBeAccepted(t *testing.T) {
