@@ -51,6 +51,11 @@ func (m *mountCommand) serve(ctx context.Context, t target, log io.Writer, ready
 		return err
 	}
 	defer d.stopServing()
+	if m.cacheDir != "" && opts.CacheSize > 0 {
+		if err := os.MkdirAll(m.cacheDir, 0o700); err != nil {
+			d.log.Warn().Err(err).Msg("reads are not cached; choose another --cache-dir")
+		}
+	}
 
 	audits, err := m.audit.start(d.session)
 	if err == nil {
