@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -43,22 +44,18 @@ func BenchmarkReadDuringAudit(b *testing.B) {
 	for b.Loop() {
 		alone := read()
 		ctx, stop := context.WithCancel(b.Context())
-		failed := make(chan error)
-		go func() {
-			var err error
-			for err == nil {
-				err = m.command(ctx, "audit", "run").Run()
+		var wg sync.WaitGroup
+		wg.Go(func() {
+			for ctx.Err() == nil {
+				if err := m.command(ctx, "audit", "run").Run(); err != nil && ctx.Err() == nil {
+					b.Error(err)
+					return
+				}
 			}
-			failed <- err
-		}()
+		})
 		ratios = append(ratios, alone/read())
-		select {
-		case err := <-failed:
-			b.Fatal(err)
-		default:
-		}
 		stop()
-		<-failed
+		wg.Wait()
 	}
 	slices.Sort(ratios)
 	b.ReportMetric(ratios[len(ratios)/2], "x-speed-alone")

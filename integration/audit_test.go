@@ -179,7 +179,10 @@ func TestAuditSeries(t *testing.T) {
 		for range scale(5, 1000) {
 			m.verdict(want, "audit", "run", "--no-repair")
 			// Each audit must do without what the earlier ones saw.
-			verdicts, _ := filepath.Glob(filepath.Join(m.home, "*", "local", "audit"))
+			verdicts, _ := filepath.Glob(filepath.Join(m.home, "*", "audit"))
+			if len(verdicts) != 1 {
+				t.Fatalf("folders of verdicts: %v", verdicts)
+			}
 			check(t, os.RemoveAll(verdicts[0]))
 		}
 	}

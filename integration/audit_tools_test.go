@@ -69,9 +69,9 @@ func (m *machine) alertedStates() (states []string) {
 }
 
 // fillVolume makes a volume with the file "big" and some small ones, and leaves it unmounted.
-func (m *machine) fillVolume(s store, size int64, flags ...string) listing {
+func (m *machine) fillVolume(s store, size int64) listing {
 	m.t.Helper()
-	mnt := m.mount(s.url, append(flags, "--init", "--audit-every", "off")...)
+	mnt := m.mount(s.url, "--init", "--audit-every", "off")
 	writeRandom(m.t, mnt.path("big"), 1, size)
 	for i := range 20 {
 		writeFile(m.t, mnt.path("small", strconv.Itoa(i)), randomBytes(int64(i), 3000*i))

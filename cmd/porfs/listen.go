@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"log"
 	"net"
@@ -59,6 +60,8 @@ func serveHTTP(ctx context.Context, listener net.Listener, handler http.Handler,
 	if server.Shutdown(ctx) != nil {
 		_ = server.Close() // only a slow reader is left
 	}
-	<-failed
+	if err := <-failed; !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
 	return nil
 }

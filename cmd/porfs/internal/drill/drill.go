@@ -155,8 +155,7 @@ func (d *drill) sync(ctx context.Context) error {
 		}
 		if _, _, cause := d.volume.Pending(); cause != nil {
 			cancel()
-			<-done
-			return cause
+			return cmp.Or(cause, <-done)
 		}
 	}
 }
