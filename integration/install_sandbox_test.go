@@ -116,8 +116,8 @@ func (s sandbox) withGo(t *testing.T) sandbox {
 	check(t, err)
 	check(t, os.MkdirAll(filepath.Join(s.cache, "porfs"), 0o755))
 	check(t, os.Symlink(filepath.Join(cache, "porfs", "tools"), filepath.Join(s.cache, "porfs", "tools")))
-	env := []string{"GOPROXY=off", "GOSUMDB=off", "GOTOOLCHAIN=local"}
-	for _, name := range []string{"GOCACHE", "GOMODCACHE", "GOFLAGS", "CGO_ENABLED"} {
+	env := []string{"GOPROXY=off", "GOSUMDB=off", "GOTOOLCHAIN=local", "GOFLAGS=-buildvcs=false"}
+	for _, name := range []string{"GOCACHE", "GOMODCACHE", "CGO_ENABLED"} {
 		env = append(env, name+"="+goEnv(t, name))
 	}
 	s.machine = s.with(env...)

@@ -56,15 +56,17 @@ func testInstalledJob(t *testing.T, s sandbox) {
 
 func TestGoInstallFromGit(t *testing.T) {
 	s := newSandbox(t, goEnv(t, "GOMODCACHE")).withGo(t)
-	s.sh(t, `git init -qb main repo
+	// Go caches by version, so the commit has no tag that other code could reuse.
+	commit := s.sh(t, `git init -qb main repo
 		git -C repo --work-tree "$1" add -- '*.go' '*.s' '*.html' go.mod go.sum
-		git -C repo -c user.name=test -c user.email=test@example.com commit -qm test
-		git -C repo tag v0.7.7
+		export GIT_{AUTHOR,COMMITTER}_{NAME=test,EMAIL=test@example.com,DATE=2026-01-01T00:00:00Z}
+		git -C repo commit -qm test
+		git -C repo rev-parse main
 		git config --global url."file://$PWD/repo".insteadOf https://github.com/porfs/porfs
 		GOBIN=/usr/local/bin GOPRIVATE=github.com/porfs go install github.com/porfs/porfs/cmd/porfs@main
 		rm -r repo`, checkout(t))
-	if out := s.sh(t, "/usr/local/bin/porfs version"); !strings.Contains(out, "porfs v0.7.7,") {
-		t.Errorf("the version is not the tag's: %s", out)
+	if out := s.sh(t, "/usr/local/bin/porfs version"); !strings.Contains(out, commit[:12]) {
+		t.Errorf("the version does not name the commit: %s", out)
 	}
 	s.machine = s.with("PATH=/usr/local/bin:/usr/bin:/bin")
 	testInstalledJob(t, s)
