@@ -2,6 +2,7 @@ package fs
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/porfs/porfs/backend/anchor"
@@ -101,17 +102,14 @@ func (w *writer) flushInTurn(ctx context.Context, e edit) error {
 	}
 	began := time.Now()
 	v.spool.Rotate()
-	cut, err := v.db.Cut()
-	if err != nil {
-		return err
-	}
+	cut := v.db.Cut()
 	defer cut.Close()
 	if !cut.Dirty && e == nil && !w.checkpoint && !w.unsettled.Load() {
 		return nil
 	}
 
-	head := v.current()
-	if head.Placed, err = w.packCut(ctx, cut); err != nil {
+	placed, err := w.packCut(ctx, cut)
+	if err != nil {
 		return err
 	}
 	changes, err := w.uploads.drain(ctx)
@@ -125,7 +123,8 @@ func (w *writer) flushInTurn(ctx context.Context, e edit) error {
 		}
 		changes = append(changes, edited...)
 	}
-	head = w.next(head)
+	head := w.next(v.current())
+	head.Placed = placed
 	tail, err := w.writeMetadata(ctx, &head, cut, changes)
 	if err != nil {
 		return err
@@ -138,10 +137,8 @@ func (w *writer) flushInTurn(ctx context.Context, e edit) error {
 	w.lastCut.Store(began.UnixNano())
 	w.trouble.note(nil)
 	v.opts.OnHead()
-	if err := v.keys.SawHead(head.Number); err != nil {
-		return err
-	}
-	return v.spool.Release(head.Placed)
+	// Both are tried: a full disk fails the second, and the first makes room.
+	return errors.Join(v.spool.Release(head.Placed), v.keys.SawHead(head.Number))
 }
 
 // next returns a head's successor. No number is handed out twice.
@@ -176,7 +173,7 @@ func (w *writer) writeMetadata(ctx context.Context, head *journal.Head, cut *met
 // publish writes a head, and then applies its changes to the database.
 func (w *writer) publish(ctx context.Context, head journal.Head, changes []meta.Change, cut *meta.Cut) error {
 	v := w.v
-	if err := v.db.Apply([]meta.Change{setJSON(intentKey, head.Number)}, nil); err != nil {
+	if err := v.db.Propose(setJSON(intentKey, head.Number), cut); err != nil {
 		return err
 	}
 	// Until all has gone well, the head may or may not be in the stores. The

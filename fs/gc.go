@@ -147,6 +147,10 @@ type collection struct {
 }
 
 func (c *collection) run(ctx context.Context) error {
+	// Moving data while a store is away would trade whole segments for degraded ones.
+	if err := c.v.secureHead(ctx); err != nil {
+		return err
+	}
 	err := c.withSurvey(ctx, func(s *usage.Survey) error {
 		for chosen := c.choose(s); len(chosen) > 0; {
 			n := c.batchLen(chosen)

@@ -10,6 +10,7 @@ import (
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/space"
 )
 
 // loadAttempts is how often loading starts over because the writer has moved
@@ -50,11 +51,24 @@ type sighting struct {
 	top  anchor.Number // a new head must come after it
 	// amiss says that the stores' last head is not head, or not all of it.
 	amiss bool
+	// unsound says that the streams of the database's head may be gone.
+	unsound bool
 }
 
 // look finds the newest head, and refuses one that goes back on what this
 // machine has seen.
 func (v *Volume) look(ctx context.Context) (s sighting, err error) {
+	// The writer may replace a head, and delete it, between listing and reading.
+	for range loadAttempts {
+		top := s.top
+		if s, err = v.lookOnce(ctx); !errors.Is(err, anchor.ErrNoHead) || s.top == top {
+			break
+		}
+	}
+	return s, err
+}
+
+func (v *Volume) lookOnce(ctx context.Context) (s sighting, err error) {
 	local := v.current()
 	seen, err := v.keys.NewestHead()
 	if err != nil {
@@ -75,7 +89,7 @@ func (v *Volume) look(ctx context.Context) (s sighting, err error) {
 	case last.Compare(s.top) < 0 && v.opts.Rollback != AcceptRollback:
 		err = v.rolledBack(ctx, s.top)
 	case last == local.Number && local.Line != "":
-		s.head = local
+		s.head, err = v.confirm(ctx, listing, local)
 	default:
 		s.head, err = v.readNewest(ctx, listing, local)
 	}
@@ -106,10 +120,34 @@ func (v *Volume) readNewest(ctx context.Context, listing *anchor.Listing, local 
 	}
 	// Only a head of its own is known to this machine to have been acknowledged.
 	if builds, known := head.BuildsOn(local); known && !builds && local.Writer == v.writerID && v.opts.Rollback != AcceptRollback {
-		return head, fmt.Errorf("%w: the store was rolled back and then written to; its head %v does not build on head %v, which this machine wrote. %s",
-			ErrRollback, head.Number, local.Number, rollbackAdvice)
+		return head, forked(head, local)
 	}
 	return head, nil
+}
+
+// confirm makes sure, when the volume is opened, that the newest head is the
+// local one in more than its number: a writer that goes on from a store which
+// was rolled back counts through the same numbers again.
+func (v *Volume) confirm(ctx context.Context, listing *anchor.Listing, local journal.Head) (journal.Head, error) {
+	if v.files != nil {
+		return local, nil
+	}
+	stored, err := listing.Newest(ctx, false)
+	if errors.Is(err, anchor.ErrNoHead) {
+		return local, nil // repair writes its copies again
+	} else if err != nil {
+		return local, err
+	}
+	head, err := journal.Parse(stored, v.client.Layout())
+	if err == nil && head.Line != local.Line && v.opts.Rollback != AcceptRollback {
+		err = forked(head, local)
+	}
+	return head, err
+}
+
+func forked(head, local journal.Head) error {
+	return fmt.Errorf("%w: the store was rolled back and then written to; its head %v does not build on this machine's head %v. %s",
+		ErrRollback, head.Number, local.Number, rollbackAdvice)
 }
 
 func (v *Volume) rolledBack(ctx context.Context, seen anchor.Number) error {
@@ -155,15 +193,18 @@ func (v *Volume) advance(ctx context.Context, s *sighting) error {
 		return err
 	}
 	switch {
-	case s.head.Number == local.Number:
+	case s.head.Number == local.Number && s.head.Line == local.Line:
 		// A head that was begun may still be on its way.
 		s.amiss = s.amiss || intent.Compare(local.Number) > 0
 		return nil
 	case s.head.Writer == v.writerID && s.head.Number.Compare(local.Number) > 0 && s.head.Number.Compare(intent) <= 0:
-		// This database wrote the head and never heard that it arrived. It
-		// still holds all that the head does, marked as dirty.
+		// This database wrote the head and never heard that it arrived. If it
+		// began a later one, nobody was promised this one, which can be passed over.
 		s.amiss = true
-		return nil
+		if s.head.Number != intent || v.opts.Mode != Write {
+			return nil
+		}
+		return v.acknowledge(ctx, s)
 	case v.db.Dirty() && s.head.SameState(local):
 		return v.moveTo(s.head, func() error { return v.db.Apply([]meta.Change{setJSON(headKey, s.head.Marshal())}, nil) })
 	case v.db.Dirty() && v.opts.Mode != Write:
@@ -174,4 +215,43 @@ func (v *Volume) advance(ctx context.Context, s *sighting) error {
 		}
 	}
 	return v.load(ctx, s.head)
+}
+
+// acknowledge completes the last head that the database began. Going on from
+// the one before would be wrong if the database is a copy, taken at that
+// moment: the original may have relied on the head, and deleted what it replaced.
+func (v *Volume) acknowledge(ctx context.Context, s *sighting) error {
+	covered, err := v.db.Covered()
+	if err != nil {
+		return err
+	}
+	streams, builds := s.head.Since(v.current())
+	switch {
+	case builds:
+		err = v.completeHead(ctx, s.head, streams, covered)
+	case covered:
+		err = v.loadWhole(ctx, s.head)
+	default:
+		s.unsound = true
+	}
+	if errors.Is(err, segment.ErrLost) {
+		s.unsound, err = true, nil
+	}
+	return err
+}
+
+// completeHead takes all of a head that covers the database. Otherwise the
+// database's own tree is the later one, and only the shared tables are missing.
+func (v *Volume) completeHead(ctx context.Context, head journal.Head, streams []journal.Stream, covered bool) error {
+	end, record := meta.FirstTree, []meta.Change{setAddress(space.PlacedKey, head.Placed), setJSON(headKey, head.Marshal())}
+	var cut *meta.Cut
+	if covered {
+		end, record, cut = meta.End, v.localKeys(head), v.db.Cut()
+		defer cut.Close()
+	}
+	changes, err := v.readChanges(ctx, streams, end)
+	if err != nil {
+		return err
+	}
+	return v.moveTo(head, func() error { return v.db.Apply(append(changes, record...), cut) })
 }

@@ -84,8 +84,8 @@ func (h Home) Find(ctx context.Context, loc location.Location, secret func() (st
 		if err != nil {
 			return nil, err
 		}
-		if master, err = sealed.Unlock(text); err != nil {
-			return nil, fmt.Errorf("%s: %w", loc.Name(), err)
+		if master, err = unlock(loc, sealed, text); err != nil {
+			return nil, err
 		}
 	}
 	config, slot, err := sealed.Open(master)
@@ -132,9 +132,25 @@ func (h Home) readConfig(ctx context.Context, loc location.Location) (*anchor.Se
 	if errors.Is(err, anchor.ErrNoVolume) {
 		return nil, fmt.Errorf("%s %w; make one with porfs init", loc.Name(), err)
 	} else if err != nil {
-		return nil, fmt.Errorf("%s: %w", loc.Name(), err)
+		return nil, inStore(loc, err)
 	}
 	return sealed, nil
+}
+
+// inStore names the store in an error, which may be nil, unless that does so already.
+func inStore(loc location.Location, err error) error {
+	if err == nil || strings.Contains(err.Error(), loc.Name()) {
+		return err
+	}
+	return fmt.Errorf("%s: %w", loc.Name(), err)
+}
+
+func unlock(loc location.Location, sealed *anchor.Sealed, secret string) (keystore.MasterKey, error) {
+	master, err := sealed.Unlock(secret)
+	if errors.Is(err, keystore.ErrWrongPassphrase) {
+		err = fmt.Errorf("%w; the recovery key opens the volume too", err)
+	}
+	return master, inStore(loc, err)
 }
 
 // knownKey returns the master key of a volume that has moved to a new address.

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/porfs/porfs/backend/anchor"
@@ -114,10 +113,8 @@ func (h Home) checkEmpty(ctx context.Context, loc location.Location) error {
 	}
 	if err = anchor.CheckEmpty(ctx, store); errors.Is(err, anchor.ErrVolumeThere) {
 		return fmt.Errorf("%s %w; mount it, or choose another place", loc.Name(), err)
-	} else if err != nil && !strings.Contains(err.Error(), loc.Name()) {
-		return fmt.Errorf("%s: %w", loc.Name(), err)
 	}
-	return err
+	return inStore(loc, err)
 }
 
 // retire stops the addresses of a new volume from leading to an earlier one.

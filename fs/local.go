@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"syscall"
 
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/segment"
@@ -73,7 +74,13 @@ func (v *Volume) openDB(dir string) (err error) {
 		return fmt.Errorf("opening local metadata: %w", err)
 	}
 	barrier := func() error { return v.spool.Sync() } // there is no transaction before the spool is open
-	if v.db, err = meta.Open(meta.Options{Disk: v.disk, Log: v.opts.Log, Barrier: barrier, Fault: v.opts.fault}); err != nil {
+	v.db, err = meta.Open(meta.Options{Disk: v.disk, Log: v.opts.Log, Barrier: barrier, Fault: v.opts.fault})
+	switch {
+	case errors.Is(err, syscall.ENOSPC):
+		return fmt.Errorf("%w; free some room there", err)
+	case errors.Is(err, os.ErrPermission), errors.Is(err, syscall.EROFS), errors.Is(err, syscall.EMFILE):
+		return err
+	case err != nil:
 		return fmt.Errorf("%w; if it is damaged, move %s away to rebuild it from the store, without what was not yet uploaded", err, dir)
 	}
 	var stored anchor.Head
@@ -98,7 +105,7 @@ func (v *Volume) closeDB() error {
 // starts an empty one.
 func (v *Volume) setAside() error {
 	local, aside := v.state.path(localDir), v.state.path(asideDir, v.opts.now().UTC().Format("2006-01-02T15-04-05.000Z"))
-	err := errors.Join(v.closeDB(), v.disk.MkdirAll(filepath.Dir(aside), 0o700))
+	err := errors.Join(v.closeDB(), v.disk.MkdirAll(filepath.Dir(aside), 0o700), v.disk.SyncDir(v.state.Dir()))
 	if err == nil {
 		err = v.disk.Rename(local, aside)
 	}
@@ -153,17 +160,35 @@ func (v *Volume) load(ctx context.Context, head journal.Head) error {
 	if !ok || size > maxIncrement || v.current().Line == "" {
 		return v.loadWhole(ctx, head)
 	}
-	var changes []meta.Change
-	err := journal.Read(ctx, v.client, streams...)(func(key string, value []byte) error {
-		if v.opts.Snapshot == "" || key < meta.FirstTree {
+	end := meta.End
+	if v.opts.Snapshot != "" {
+		end = meta.FirstTree
+	}
+	changes, err := v.readChanges(ctx, streams, end)
+	switch {
+	case errors.Is(err, segment.ErrLost) && v.opts.Rollback == AcceptRollback:
+		return v.loadWhole(ctx, head)
+	case errors.Is(err, segment.ErrLost):
+		return lostEntry(err)
+	case err != nil:
+		return err
+	}
+	return v.moveTo(head, func() error { return v.db.Apply(append(changes, v.localKeys(head)...), nil) })
+}
+
+// readChanges returns the changes in some streams to the keys before end.
+func (v *Volume) readChanges(ctx context.Context, streams []journal.Stream, end string) (changes []meta.Change, err error) {
+	err = journal.Read(ctx, v.client, streams...)(func(key string, value []byte) error {
+		if key < end {
 			changes = append(changes, meta.Change{Key: key, Value: value})
 		}
 		return nil
 	})
-	if err != nil {
-		return err
-	}
-	return v.moveTo(head, func() error { return v.db.Apply(append(changes, v.localKeys(head)...), nil) })
+	return changes, err
+}
+
+func lostEntry(err error) error {
+	return fmt.Errorf("%w; --accept-rollback goes back to the state before it", err)
 }
 
 // loadWhole goes back to the last entry of the journal that can be read, if a
@@ -199,10 +224,12 @@ func (v *Volume) loadWhole(ctx context.Context, head journal.Head) error {
 		return err
 	}
 	if v.opts.Rollback != AcceptRollback {
-		return fmt.Errorf("%w; --accept-rollback goes back to the state before it", err)
+		return lostEntry(err)
 	}
 	v.opts.Log.Warn().Time("from", head.Journal[read-1].Time).Msg("later changes are lost, and left out")
-	head.Journal = head.Journal[:read-1]
+	// What remains builds on no head that another machine holds. One that still
+	// has the lost changes must neither drop them silently, nor mix them in.
+	head.Journal, head.Line, head.Past = head.Journal[:read-1], journal.NewLine(), nil
 	return v.loadWhole(ctx, head)
 }
 

@@ -187,9 +187,7 @@ func (s *State) CheckSecret(ctx context.Context, secret string) error {
 	for _, loc := range s.Stores() {
 		var sealed *anchor.Sealed
 		if sealed, err = s.home.readConfig(ctx, loc); err == nil {
-			if _, err = sealed.Unlock(secret); err != nil {
-				err = fmt.Errorf("%s: %w", loc.Name(), err)
-			}
+			_, err = unlock(loc, sealed, secret)
 			break
 		}
 	}

@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math/bits"
@@ -69,6 +70,20 @@ func (c *collection) sweep(ctx context.Context) error {
 		return err
 	}
 	return s.deletePieces(ctx, sentence.segments)
+}
+
+// secureHead fails unless every store holds sound copies of the configuration
+// and of the current head, which it writes again if need be.
+func (v *Volume) secureHead(ctx context.Context) error {
+	if err := v.Refresh(ctx); err != nil {
+		return err
+	}
+	for _, f := range v.anchor.Check(ctx, v.Head(), true) {
+		if !f.Repaired {
+			return cmp.Or(context.Cause(ctx), fmt.Errorf("%s: %s: %s", v.client.Pool().At(f.Slot).Name, f.Object, f.Problem))
+		}
+	}
+	return nil
 }
 
 func (s *sweep) listPieces(ctx context.Context) error {

@@ -65,7 +65,7 @@ func (v *Volume) Sync(ctx context.Context) error {
 func (w *writer) sync(ctx context.Context, patience time.Duration) error {
 	err := w.patiently(ctx, patience, func(ctx context.Context) error { return w.flush(ctx, nil) })
 	if err != nil {
-		return fmt.Errorf("%s: %w", w.v.describePending(), err)
+		return errors.Join(fmt.Errorf("%s: %w", w.v.describePending(), err), w.v.db.Commit())
 	}
 	return nil
 }

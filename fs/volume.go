@@ -67,7 +67,7 @@ type Volume struct {
 
 // Open opens a volume, and brings the local state up to date with its stores.
 func Open(ctx context.Context, state *State, opts Options) (*Volume, error) {
-	if opts.Mode == Inspect && opts.Rollback == AcceptRollback {
+	if opts.Mode == Inspect && opts.Rollback == AcceptRollback && !opts.Unsynced {
 		opts.Mode = Follow // only a writer may discard the writer's state
 	}
 	v := &Volume{state: state, opts: opts.withDefaults(state)}
@@ -90,6 +90,9 @@ func Open(ctx context.Context, state *State, opts Options) (*Volume, error) {
 func (v *Volume) open(ctx context.Context) (err error) {
 	if v.opts.Snapshot != "" && v.opts.Mode != Follow {
 		return errors.New("a snapshot can only be opened for following")
+	}
+	if v.opts.Unsynced && v.opts.Mode != Inspect {
+		return errors.New("unsynced changes can only be opened for inspecting")
 	}
 	if err := v.openStores(ctx); err != nil {
 		return err

@@ -20,6 +20,11 @@ import (
 const (
 	// commitInterval bounds what a crash takes of changes that nobody fsynced.
 	commitInterval = 2 * time.Second
+	// Syncing much of the spool would halve the speed of the writes that fill
+	// it, and a head is about to make that needless. So while more than
+	// bulkUnsynced is waiting and uploads work, the bound is bulkInterval.
+	bulkUnsynced = 32 << 20
+	bulkInterval = 15 * time.Second
 	// packAhead is how much must be waiting in the spool for it to be packed
 	// before a flush asks for it.
 	packAhead = 32 << 20
@@ -104,7 +109,7 @@ func (v *Volume) becomeWriter(ctx context.Context) error {
 		return err
 	}
 	w.sequence = max(after.top[1], after.head.Number[1], intent[1])
-	w.checkpoint = after.amiss && v.opts.Rollback != RefuseRollback
+	w.checkpoint = after.unsound || after.amiss && v.opts.Rollback != RefuseRollback
 	w.unsettled.Store(lease.Contested || after.amiss)
 	return nil
 }
@@ -132,14 +137,25 @@ func (w *writer) start(ctx context.Context) error {
 	if !v.db.Dirty() {
 		w.lastCut.Store(time.Now().UnixNano())
 	}
+	committed := time.Now()
 	v.every(w.ctx, commitInterval, func() {
 		v.disk.KeepBallast()
-		if err := v.db.Commit(); err != nil {
-			w.trouble.note(err)
+		_, failure := w.trouble.get()
+		exposed := min(time.Since(committed), time.Since(time.Unix(0, w.lastCut.Load())))
+		if v.spool.Unsynced() <= bulkUnsynced || failure != nil || exposed >= bulkInterval {
+			committed = time.Now()
+			w.commit()
 		}
 	})
 	v.wg.Go(w.run)
 	return nil
+}
+
+// commit is for when nobody waits for the outcome.
+func (w *writer) commit() {
+	if err := w.v.db.Commit(); err != nil {
+		w.trouble.note(err)
+	}
 }
 
 // run flushes when that is due, and in between packs what has piled up.
@@ -248,19 +264,21 @@ func (w *writer) CatchUp() {}
 func (w *writer) finish(ctx context.Context) error {
 	v := w.v
 	defer w.stop()
-	var err error
-	if w.deposed() == nil {
-		err = v.files.ReleaseAll()
-	}
-	if err := errors.Join(err, v.db.Commit()); err != nil {
-		return err
-	}
 	if err := w.deposed(); err != nil {
 		if v.db.Dirty() {
-			return fmt.Errorf("%w; %s, and porfs restore --unsynced copies that out", err, v.describePending())
+			return errors.Join(fmt.Errorf("%w; %s, and porfs restore --unsynced copies that out", err, v.describePending()), v.db.Commit())
 		}
 		return nil
 	}
+	if err := v.files.ReleaseAll(); err != nil {
+		return errors.Join(err, v.db.Commit())
+	}
+	// Whoever waits for a slow upload may well pull the plug.
+	v.wg.Go(func() {
+		if sleep(w.ctx, commitInterval) == nil {
+			w.commit()
+		}
+	})
 	if err := w.sync(ctx, closePatience); err != nil {
 		return err
 	}

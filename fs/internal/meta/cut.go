@@ -9,36 +9,37 @@ import (
 // loadBatchSize bounds the memory that loading a whole state takes.
 const loadBatchSize = 1 << 20
 
-// A Cut is a committed state on its way to becoming a head.
+// coveredKey is there while the head last proposed holds all that is on disk.
+var coveredKey = Local.Key() + "covered"
+
+// A Cut is a state on its way to becoming a head. It need not be committed:
+// data that reaches the store soon enough is never synced to local disk.
 type Cut struct {
 	*Snapshot
 	// Dirty says that it differs from the last head.
 	Dirty bool
 
-	generation, changes uint64
+	round, generation, changes uint64
 }
 
-// Cut commits, and returns exactly the state that was committed.
-func (db *DB) Cut() (*Cut, error) {
+// Cut returns the current state. A cut that comes to nothing needs no undoing.
+func (db *DB) Cut() *Cut {
 	db.commitMu.Lock()
 	defer db.commitMu.Unlock()
-	changes, err := db.commit()
-	if err != nil {
-		return nil, err
-	}
-	db.mu.RLock()
-	defer db.mu.RUnlock()
-	snapshot := &Snapshot{view{db.pebble.NewSnapshot(), db.view.bank, newOverlay(), db.opts.Fault}}
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	cut := &Cut{db.snapshot(), db.changes != db.flushed, db.round, db.generation, db.changes}
+	db.round++
 	db.generation++
-	return &Cut{snapshot, changes != db.flushed, db.generation - 1, changes}, nil
+	return cut
 }
 
 // Changes calls fn with each key from lo up to hi that has changed since the
 // last head. A key may come more than once, always with its value at the cut.
 func (c *Cut) Changes(lo, hi string, fn func(key string, value []byte) error) error {
-	return c.Scan(dirty.Key(), dirty.Key(c.generation+1), func(mark string, _ []byte) error {
+	err := c.Scan(dirty.Key(), dirty.Next(), func(mark string, _ []byte) error {
 		key := mark[len(dirty.Key(0)):]
-		if key < lo || key >= hi {
+		if key < lo || key >= hi || c.overlay.Has(at(key)) {
 			return nil
 		}
 		value, err := c.Get(key)
@@ -47,17 +48,57 @@ func (c *Cut) Changes(lo, hi string, fn func(key string, value []byte) error) er
 		}
 		return fn(key, value)
 	})
+	c.overlay.AscendRange(at(max(lo, FirstShared)), at(hi), func(p pending) bool {
+		if err == nil {
+			err = fn(p.Key, p.Value)
+		}
+		return err == nil
+	})
+	return err
+}
+
+// Propose is Apply for the local record of a head that is about to be written,
+// from a cut or from none. It also keeps what Covered reports.
+func (db *DB) Propose(record Change, cut *Cut) error {
+	db.commitMu.Lock()
+	defer db.commitMu.Unlock()
+	covered := Change{Key: coveredKey}
+	if cut != nil && db.committed < cut.round {
+		covered.Value = []byte{}
+	}
+	return db.applyChanges([]Change{record, covered}, nil)
+}
+
+// Covered reports whether nothing was committed after the cut last proposed.
+// If so, its head holds all that the database does, and perhaps more. If not,
+// the database holds every change in the cut, and has marked it.
+func (db *DB) Covered() (bool, error) {
+	value, err := db.Get(coveredKey)
+	return value != nil, err
 }
 
 // Apply makes changes durable, atomically, without marking them for the
 // journal. No transaction may touch their keys. If they come with a head made
-// from cut, the marks that it covers are cleared in the same write.
+// from cut, the same write commits the cut, whose data is in the store by
+// then, and clears the marks that it covers.
 func (db *DB) Apply(changes []Change, cut *Cut) error {
 	db.commitMu.Lock()
 	defer db.commitMu.Unlock()
+	return db.applyChanges(changes, cut)
+}
+
+func (db *DB) applyChanges(changes []Change, cut *Cut) error {
 	batch := db.pebble.NewBatch()
 	defer batch.Close()
 	b := db.view.bank
+	// A later commit has written these values already, or newer ones.
+	commits := cut != nil && db.committed < cut.round
+	if commits {
+		cut.overlay.Ascend(func(p pending) bool {
+			b.write(batch, p.Change)
+			return true
+		})
+	}
 	for _, c := range changes {
 		b.write(batch, c)
 	}
@@ -70,6 +111,9 @@ func (db *DB) Apply(changes []Change, cut *Cut) error {
 	err := db.apply(batch, pebble.NoSync)
 	if err == nil && cut != nil {
 		db.flushed = cut.changes
+	}
+	if err == nil && commits {
+		db.retire(cut.round)
 	}
 	db.mu.Unlock()
 	if err != nil {

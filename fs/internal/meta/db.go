@@ -3,13 +3,16 @@
 //
 // Transactions take effect in memory. Commit moves all that have ended to
 // Pebble, atomically, and only after the file data they refer to is durable:
-// whatever a power loss keeps is a state that once was, with its data.
+// whatever a power loss keeps is a state that once was, with its data. Apply
+// does the same for a cut whose data is in the store.
 package meta
 
 import (
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
@@ -51,12 +54,13 @@ type DB struct {
 	opts   Options
 	pebble *pebble.DB
 
-	commitMu   sync.Mutex // taken before mu
-	generation uint64     // of the dirty marks being written; guarded by commitMu
+	commitMu  sync.Mutex // taken before mu
+	committed uint64     // the last round that is on disk; guarded by commitMu
 
 	mu          sync.RWMutex
 	view        view
-	round       uint64
+	round       uint64 // ends at each commit and each cut
+	generation  uint64 // of dirty marks; ends at each cut
 	pendingSize int
 	changes     uint64 // counts the transactions that changed a key bound for the store
 	flushed     uint64 // its value at the cut of the newest head
@@ -76,6 +80,14 @@ func Open(opts Options) (*DB, error) {
 
 		MemTableStopWritesThreshold: 4,
 	}
+	// Pebble repeats a background job that fails, at once and for ever.
+	options.EventListener = &pebble.EventListener{BackgroundError: func(err error) {
+		opts.Log.Error().Err(err).Msg("cannot tidy local metadata")
+		time.Sleep(time.Second)
+	}}
+	if err := makeRoom(opts.Disk); err != nil {
+		return nil, fmt.Errorf("opening local metadata: %w", err)
+	}
 	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
 	p, err := pebble.Open(opts.Disk.Path("db"), options)
 	if err != nil {
@@ -86,6 +98,20 @@ func Open(opts Options) (*DB, error) {
 		return nil, errors.Join(fmt.Errorf("opening local metadata: %w", err), p.Close())
 	}
 	return db, nil
+}
+
+// makeRoom fails unless Pebble can turn its last log into a table, without which it
+// does not return from opening.
+func makeRoom(d *disk.Disk) error {
+	var largest int64
+	names, _ := d.List(d.Path("db")) // a new database has none
+	for _, name := range names {
+		if info, err := d.Stat(d.PathJoin(d.Path("db"), name)); err == nil && strings.HasSuffix(name, ".log") {
+			largest = max(largest, info.Size())
+		}
+	}
+	// A disk that the spool has filled must pass, or that could never be emptied.
+	return d.Insist(min(largest+commitSlack, disk.Reserve/2))
 }
 
 // resume finds the bank in use and the marks that a crash left.
@@ -169,8 +195,13 @@ func (db *DB) put(p pending) {
 
 // Snapshot returns the current state, committed or not.
 func (db *DB) Snapshot() *Snapshot {
-	db.mu.Lock() // cloning marks the overlay's nodes as shared
+	db.mu.Lock()
 	defer db.mu.Unlock()
+	return db.snapshot()
+}
+
+// snapshot needs db.mu held alone, since cloning marks the overlay's nodes as shared.
+func (db *DB) snapshot() *Snapshot {
 	return &Snapshot{view{db.pebble.NewSnapshot(), db.view.bank, db.view.overlay.Clone(), db.opts.Fault}}
 }
 
@@ -185,41 +216,40 @@ func (db *DB) Dirty() bool {
 func (db *DB) Commit() error {
 	db.commitMu.Lock()
 	defer db.commitMu.Unlock()
-	_, err := db.commit()
-	return err
-}
-
-// commit returns the count of changes that it covers. db.commitMu is held.
-func (db *DB) commit() (changes uint64, err error) {
 	db.mu.Lock()
-	frozen, round, changes, b := db.view.overlay.Clone(), db.round, db.changes, db.view.bank
+	frozen, round, b := db.view.overlay.Clone(), db.round, db.view.bank
 	db.round++
 	db.mu.Unlock()
 	if frozen.Len() == 0 {
-		return changes, nil
+		return nil
 	}
 	if err := db.opts.Barrier(); err != nil {
-		return 0, err
+		return err
 	}
 
 	batch := db.pebble.NewBatch()
 	defer batch.Close()
-	mark := dirty.Key(db.generation)
+	b.write(batch, Change{Key: coveredKey})
 	frozen.Ascend(func(p pending) bool {
 		b.write(batch, p.Change)
 		if p.Key >= FirstShared {
-			b.write(batch, Change{mark + p.Key, []byte{}})
+			b.write(batch, Change{dirty.Key(p.generation) + p.Key, []byte{}})
 		}
 		return true
 	})
 	if err := db.apply(batch, pebble.Sync); err != nil {
-		return 0, err
+		return err
 	}
-
 	db.mu.Lock()
 	defer db.mu.Unlock()
+	db.retire(round)
+	return nil
+}
+
+// retire takes the rounds that are on disk out of the overlay. Both locks are held.
+func (db *DB) retire(round uint64) {
 	remaining := newOverlay()
-	db.pendingSize = 0
+	db.committed, db.pendingSize = round, 0
 	db.view.overlay.Ascend(func(p pending) bool {
 		if p.round > round {
 			remaining.ReplaceOrInsert(p)
@@ -228,7 +258,6 @@ func (db *DB) commit() (changes uint64, err error) {
 		return true
 	})
 	db.view.overlay = remaining
-	return changes, nil
 }
 
 // write adds a change to a batch. That cannot fail, as the batch has no index.

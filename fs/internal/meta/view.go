@@ -46,8 +46,8 @@ type Change struct {
 // A pending change is in memory only.
 type pending struct {
 	Change
-	round uint64 // of commits, in which it was made
-	fresh bool   // the key was absent when that round began
+	round, generation uint64 // in which it was made
+	fresh             bool   // the key was absent when that round began
 }
 
 func (p pending) size() int { return len(p.Key) + len(p.Value) + 64 }
@@ -154,7 +154,7 @@ func present(value []byte) []byte {
 }
 
 func (t *tx) change(key string, value []byte, absent bool) {
-	p := pending{Change{key, value}, t.db.round, absent}
+	p := pending{Change{key, value}, t.db.round, t.db.generation, absent}
 	old, had := t.overlay.Get(p)
 	if had {
 		p.fresh = old.fresh && old.round == p.round

@@ -1,0 +1,406 @@
+package fs
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/porfs/porfs/audit"
+	"github.com/porfs/porfs/backend/fault"
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/tree"
+	"github.com/porfs/porfs/keystore"
+)
+
+// littered returns a closed volume with dead, half-dead and small segments,
+// data that only a snapshot needs, and old heads.
+func littered(t *testing.T, opts InitOptions) (*world, *model) {
+	w, model := newWorld(t, 1, opts), newModel(7)
+	s := w.machine().write()
+	for round := range 4 {
+		must(t, errors.Join(model.changes(s, 25), model.sync(s)))
+		if round == 1 {
+			must(t, model.createSnapshot(s))
+		}
+	}
+	s.close()
+	return w, model
+}
+
+// wantTidy checks that the store holds one head and just what that needs.
+func (w *world) wantTidy(s *session) {
+	w.t.Helper()
+	w.wantWhole(s)
+	pieces, heads := len(w.objects(0, "segments/")), len(w.objects(0, "heads/"))
+	if want := len(s.segments("")) * s.client.Layout().Pieces(); pieces != want || heads != headCopies {
+		w.t.Fatalf("the store holds %d pieces and %d copies of heads, want %d and %d", pieces, heads, want, headCopies)
+	}
+}
+
+// failEachStepOfGC fails each operation of a pass that arm counts. The stores
+// must be sound right afterwards, and the next pass must finish the job.
+func failEachStepOfGC(t *testing.T, arm func(m *machine, fails func() bool) Options) {
+	base, promised := littered(t, InitOptions{})
+	pass := func(t *testing.T, n int) (ops int) {
+		w := base.clone(t)
+		m := w.machine()
+		var count atomic.Int64
+		var armed atomic.Bool
+		opts := arm(m, func() bool { return armed.Load() && count.Add(1) == int64(n) })
+		opts.Mode = Write
+		s := m.open(opts)
+		armed.Store(true)
+		err := collect(s)
+		if armed.Store(false); n == 0 {
+			must(t, err)
+		}
+		promised.wantRecovered(t, w.clone(t))
+		if n%2 == 1 {
+			s.crash()
+			s = m.write()
+		}
+		s.want(promised.latest()).gc(GCOptions{})
+		w.wantTidy(s)
+		return int(count.Load())
+	}
+	ops := pass(t, 0)
+	t.Logf("a pass makes %d operations", ops)
+	series(t, ops, func(t *testing.T, n int) { pass(t, n) })
+}
+
+func TestGCWithEachStoreOperationFailing(t *testing.T) {
+	for name, failure := range map[string]error{"refused": errRefused, "answer lost": fault.After(errRefused)} {
+		t.Run(name, func(t *testing.T) {
+			failEachStepOfGC(t, func(m *machine, fails func() bool) Options {
+				m.hook(func(fault.Op) error {
+					if fails() {
+						return failure
+					}
+					return nil
+				})
+				return Options{}
+			})
+		})
+	}
+}
+
+func TestGCWithEachMetadataOperationFailing(t *testing.T) {
+	failEachStepOfGC(t, func(m *machine, fails func() bool) Options {
+		var failed atomic.Bool
+		m.hook(func(op fault.Op) error {
+			if op.Kind == fault.Delete && failed.CompareAndSwap(true, false) {
+				m.t.Errorf("%s is deleted by a pass that met an error", op.Name)
+			} else if op.Kind == fault.Read && strings.HasPrefix(op.Name, "config") {
+				failed.Store(false) // the next pass begins
+			}
+			return nil
+		})
+		return Options{fault: func() error {
+			if !fails() {
+				return nil
+			}
+			failed.Store(true)
+			return errors.New("unreadable for the test")
+		}}
+	})
+}
+
+// repeat runs jobs again and again, each by itself, until the result is called.
+func repeat(jobs ...func(context.Context)) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var wg sync.WaitGroup
+	for _, job := range jobs {
+		wg.Go(func() {
+			for sleep(ctx, time.Millisecond) == nil {
+				job(ctx)
+			}
+		})
+	}
+	return func() {
+		cancel()
+		wg.Wait()
+	}
+}
+
+// auditing returns a job that audits a session, and fails the test if that
+// finds anything lost.
+func auditing(t *testing.T, s *session, before func()) func(context.Context) {
+	auditor, err := audit.Open(audit.Options{
+		Dir: t.TempDir(), Volume: s.Volume, Segments: s.client, Keys: s.keys, Anchor: s.anchor, ReadOnly: s.writer == nil,
+		OnAlert: func(a audit.Alert) {
+			if a.State == audit.Lost {
+				t.Errorf("the auditor raises an alarm: %+v", a.Problems)
+			}
+		},
+	})
+	must(t, err)
+	t.Cleanup(func() { must(t, auditor.Close()) })
+	return func(ctx context.Context) {
+		before()
+		if status, err := auditor.Audit(ctx, audit.Request{}); err == nil && status.State == audit.Lost {
+			t.Errorf("the auditor reports a loss: %+v", status.Problems)
+		}
+	}
+}
+
+func TestGCRaces(t *testing.T) {
+	series(t, scale(4, 40), func(t *testing.T, seed int) {
+		w, model := newWorld(t, 1, InitOptions{Tags: keystore.TagsRandom}), newModel(seed)
+		m, rng, damage := w.machine(), newRand(-seed), newRand(1000+seed)
+		for range 4 {
+			s := m.open(Options{Mode: Write, FlushEvery: 20 * time.Millisecond, patience: time.Minute})
+			model.resume(s)
+			reader := w.machine().open(Options{Mode: Follow})
+			stop := repeat(
+				func(ctx context.Context) {
+					// A pass is stopped at a random moment, or runs to its end.
+					ctx, cancel := context.WithTimeout(ctx, time.Duration(1+rng.IntN(1<<rng.IntN(12)))*time.Millisecond)
+					defer cancel()
+					if _, err := s.GC(ctx, GCOptions{}); err != nil && ctx.Err() == nil {
+						t.Error(err)
+					}
+				},
+				auditing(t, s, func() { // gives repair some work
+					if all := s.segments(""); len(all) > 0 {
+						_ = w.buckets[0].Delete(context.Background(), all[damage.IntN(len(all))].ID.PieceName(0))
+					}
+				}),
+				auditing(t, reader, func() {}),
+			)
+			var err error
+			for i := 0; i < 80 && err == nil; i++ {
+				err = model.step(s)
+			}
+			s.want(model.latest())
+			stop()
+			must(t, err)
+			auditing(t, s, func() {})(t.Context())
+			s.crash()
+			reader.close()
+			model.wantRecovered(t, w)
+		}
+	})
+}
+
+func TestGrace(t *testing.T) {
+	w, model := littered(t, InitOptions{})
+	reader, s := w.machine().open(Options{Mode: Follow}), w.machine()
+	before := w.objects(0, "segments/")
+	collectAfter := func(wait time.Duration) GCReport {
+		w.pass(wait)
+		writer := s.write()
+		defer writer.close()
+		return writer.gc(GCOptions{Grace: time.Hour})
+	}
+	// The time counts from when an object is found unneeded, not from its birth.
+	waiting := collectAfter(24 * time.Hour)
+	if again := collectAfter(59 * time.Minute); waiting.WaitingBytes == 0 || waiting.DeletedObjects+again.DeletedObjects > 0 {
+		t.Fatalf("within the grace period: %+v, then %+v", waiting, again)
+	}
+	w.wantWhole(reader)
+	if got := collectAfter(time.Minute); got.FreedBytes != waiting.WaitingBytes || got.DeletedObjects != waiting.WaitingObjects {
+		t.Fatalf("after it: %+v, but waiting were %+v", got, waiting)
+	}
+	if maps.Equal(before, w.objects(0, "segments/")) {
+		t.Fatal("nothing has changed")
+	}
+	w.wantTidy(s.write())
+	reader.want(model.latest()) // follows the data to where it went
+}
+
+func TestDryRunTellsAndChangesNothing(t *testing.T) {
+	w, _ := littered(t, InitOptions{})
+	m := w.machine()
+	m.hook(func(op fault.Op) error {
+		if op.Kind != fault.Read && op.Kind != fault.List {
+			t.Errorf("a dry run does %s %s", op.Kind, op.Name)
+		}
+		return nil
+	})
+	s := m.open(Options{})
+	told := s.gc(GCOptions{DryRun: true})
+	wantIs(t, collect(s), ErrReadOnly)
+	s.close()
+	m.hook(nil)
+	done := m.write().gc(GCOptions{})
+	if told.FreedBytes == 0 || told.FreedBytes > done.FreedBytes || told.MovedBytes != done.MovedBytes || told.Rewritten != done.Rewritten {
+		t.Errorf("a dry run told %+v, and the pass did %+v", told, done)
+	}
+}
+
+func TestGCLeavesForeignObjects(t *testing.T) {
+	w, _ := littered(t, InitOptions{})
+	other, _ := littered(t, InitOptions{})
+	foreign := other.objects(0, "segments/")
+	for name := range w.objects(0, "") {
+		foreign[name+".bak"], foreign["copy/"+name] = 0, 0
+	}
+	foreign["notes.txt"], foreign["heads/README"] = 0, 0
+	for name := range foreign {
+		must(t, w.buckets[0].Put(t.Context(), name, []byte("not yours")))
+	}
+	if report := w.machine().write().gc(GCOptions{}); report.DeletedObjects == 0 {
+		t.Fatal("nothing was collected")
+	}
+	left := w.objects(0, "")
+	for name := range foreign {
+		if left[name] == 0 {
+			t.Errorf("%s is gone", name)
+		}
+	}
+}
+
+func TestGCPrunesPads(t *testing.T) {
+	w := newWorld(t, 1, InitOptions{Tags: keystore.TagsRandom})
+	s := w.machine().write()
+	s.put("a", "first").sync()
+	s.put("a", "second").sync()
+	before := s.segments("")
+	s.gc(GCOptions{})
+	dropped := 0
+	for _, e := range append(before, s.segments("")...) {
+		_, needed, err := s.Segment(e.ID)
+		if must(t, err); s.keys.HasTags(e.ID[:]) != needed {
+			t.Errorf("segment %v: needed is %v, and so should having pads be", e.ID, needed)
+		}
+		if !needed {
+			dropped++
+		}
+	}
+	if dropped == 0 {
+		t.Error("nothing was collected")
+	}
+}
+
+// What a successor uploads looks like garbage to the writer it replaced.
+func TestReplacedWriterDeletesNothing(t *testing.T) {
+	w, model := littered(t, InitOptions{})
+	m := w.machine()
+	s := m.write()
+	var once sync.Once
+	m.hook(func(op fault.Op) error {
+		if op.Kind == fault.List && op.Name == "segments/" {
+			once.Do(func() { w.machine().open(Options{Mode: Write, Takeover: true}).put("new", "theirs").close() })
+		} else if op.Kind == fault.Delete {
+			t.Errorf("%s is deleted", op.Name)
+		}
+		return nil
+	})
+	wantError(t, collect(s), "taken the volume over")
+	want := maps.Clone(model.latest())
+	want["new"] = "theirs"
+	w.wantRecovered(want)
+}
+
+func TestRewrite(t *testing.T) {
+	w := newWorld(t, 1, InitOptions{NoCompress: true})
+	s, rng := w.machine().write(), newRand(1)
+	want := content{"kept": noise(rng, 4*segment.BlockSize, false)}
+	s.put("kept", want["kept"]).put("hit", noise(rng, 4*segment.BlockSize, false)).sync()
+	data := s.segments(segment.KindData)[0]
+	must(t, w.buckets[0].Delete(t.Context(), data.ID.PieceName(1), data.ID.PieceName(2)))
+
+	files, _, err := s.Users(map[segment.ID][]segment.Range{data.ID: {{Off: data.Size / 2, Len: data.Size / 2}}})
+	if must(t, err); fmt.Sprint(files) != "[/hit]" {
+		t.Errorf("the lost half is needed by %v", files)
+	}
+	wantIs(t, s.Rewrite(t.Context(), data.ID), segment.ErrLost)
+	if _, needed, _ := s.Segment(data.ID); !needed {
+		t.Fatal("a segment was dropped that a file needs")
+	}
+	must(t, s.files.Update(func(tx *tree.Tx) error { return tx.Remove(tree.Root, "hit", false) }))
+	must(t, s.Rewrite(t.Context(), data.ID))
+	w.wantRecovered(want)
+
+	metadata := s.segments(segment.KindMetadata)[0]
+	w.lose(piecesOf(metadata.ID))
+	must(t, s.Rewrite(t.Context(), metadata.ID))
+	w.wantRecovered(want)
+}
+
+func TestFollowerShowsOneStateAndNeverGoesBack(t *testing.T) {
+	series(t, scale(3, 30), func(t *testing.T, seed int) {
+		w, model := smallWorld(t), newModel(seed)
+		s, m := w.machine().write(), w.machine()
+		m.hook(func(op fault.Op) error {
+			if op.Kind != fault.Read && op.Kind != fault.List {
+				t.Errorf("a follower does %s %s", op.Kind, op.Name)
+			}
+			return nil
+		})
+		follower := m.open(Options{Mode: Follow})
+		defer repeat(func(ctx context.Context) { _, _ = s.GC(ctx, GCOptions{}) })()
+		done := make(chan error, 1)
+		go func() {
+			var err error
+			for i := 0; i < 200 && err == nil; i++ {
+				err = model.step(s)
+			}
+			done <- errors.Join(err, model.sync(s))
+		}()
+		for shown, checked, ended := 0, 0, false; !ended || checked == 0; {
+			if !ended && len(done) > 0 {
+				must(t, <-done)
+				ended, checked = true, 0
+			}
+			oldest := max(shown, model.promises().synced)
+			if follower.Refresh(t.Context()) != nil {
+				continue // with no grace, the writer can outrun it
+			}
+			// A read whose data has gone moves the follower on to the next head.
+			head := follower.Head().Number
+			if got, err := follower.read(); follower.Head().Number == head {
+				must(t, err)
+				shown = model.promises().find(t, got, oldest)
+				checked++
+			}
+		}
+	})
+}
+
+func TestFollowerOpensWhileItsHeadIsCollected(t *testing.T) {
+	for _, prefix := range []string{"heads/", "segments/"} {
+		w := smallWorld(t)
+		s, m := w.machine().write(), w.machine()
+		s.put("a", "first").sync()
+		var once sync.Once
+		m.hook(func(op fault.Op) error {
+			if op.Kind == fault.Read && strings.HasPrefix(op.Name, prefix) {
+				once.Do(func() { s.put("a", "second").gc(GCOptions{}) })
+			}
+			return nil
+		})
+		m.open(Options{Mode: Follow}).want(content{"a": "second"})
+	}
+}
+
+func TestSnapshotOutlivesItsFiles(t *testing.T) {
+	w := smallWorld(t)
+	s, old := w.machine().write(), content{"a": noise(newRand(1), 100_000, false)}
+	s.put("a", old["a"]).sync()
+	data := s.segments(segment.KindData)
+	_, err := s.CreateSnapshot(t.Context(), "old")
+	if must(t, err); len(s.segments(segment.KindData)) != len(data) {
+		t.Error("the snapshot copied data")
+	}
+	_, err = s.CreateSnapshot(t.Context(), "old")
+	wantError(t, err, "already is a snapshot")
+
+	shown := w.machine().open(Options{Mode: Follow, Snapshot: "old"})
+	s.put("a", "new").gc(GCOptions{})
+	shown.want(old)
+	w.machine().open(Options{Mode: Follow, Snapshot: "old"}).want(old)
+
+	must(t, s.DeleteSnapshot(t.Context(), "old"))
+	if report := s.gc(GCOptions{}); report.LiveBytes != 3 {
+		t.Errorf("after deleting the snapshot: %+v", report)
+	}
+	w.wantTidy(s)
+	w.machine().refuses(Options{Mode: Follow, Snapshot: "old"}, "there is no snapshot")
+}

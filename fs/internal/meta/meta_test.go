@@ -1,0 +1,268 @@
+package meta
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"pgregory.net/rapid"
+
+	"github.com/porfs/porfs/fs/internal/disk"
+	"github.com/porfs/porfs/fs/internal/fixture"
+)
+
+func TestMain(m *testing.M) { os.Exit(fixture.Run(m)) }
+
+var errInjected = errors.New("failed for the test")
+
+type state map[string]string
+
+func (s state) write(key string, value []byte) error {
+	if s[key] = string(value); value == nil {
+		delete(s, key)
+	}
+	return nil
+}
+
+func wantState(t fixture.T, r Reader, want state) {
+	t.Helper()
+	got, last := state{}, ""
+	fixture.Must(t, r.Scan(FirstShared, End, func(key string, value []byte) error {
+		if key <= last {
+			t.Fatalf("%q comes after %q", key, last)
+		}
+		last = key
+		return got.write(key, value)
+	}))
+	if !maps.Equal(got, want) {
+		t.Fatalf("got %q, want %q", got, want)
+	}
+}
+
+// A machine is a database beside a model of what it shows, what its disk
+// holds, and what its last head does.
+type machine struct {
+	fs      *vfs.MemFS
+	db      *DB
+	failing bool
+
+	current, durable, head state
+
+	cut      *Cut
+	atCut    state
+	proposed bool
+	overtook bool // a commit has written changes since the cut
+}
+
+func (m *machine) open(t fixture.T) {
+	var err error
+	m.db, err = Open(Options{Disk: disk.New(m.fs, "/"), Barrier: func() error {
+		if m.failing {
+			return errInjected
+		}
+		return nil
+	}})
+	fixture.Must(t, err)
+}
+
+func (m *machine) dropCut() {
+	if m.cut != nil {
+		m.cut.Close()
+	}
+	m.cut, m.proposed = nil, false
+}
+
+func (m *machine) close(t fixture.T) {
+	m.dropCut()
+	fixture.Must(t, m.db.Close())
+}
+
+func (m *machine) update(t *rapid.T) {
+	next, fails := maps.Clone(m.current), rapid.IntRange(0, 4).Draw(t, "outcome") == 4
+	err := m.db.Update(func(tx Tx) error {
+		for _, key := range rapid.SliceOfN(rapid.StringMatching("[a-c][0-1]?"), 1, 4).Draw(t, "keys") {
+			_, present := next[key]
+			value := []byte(rapid.StringMatching("[x-z]{0,2}").Draw(t, "value"))
+			switch kind := rapid.IntRange(0, 2).Draw(t, "kind"); {
+			case kind == 0:
+				value = nil
+				tx.Delete(key)
+			case kind == 1 && !present:
+				tx.Insert(key, value)
+			default:
+				tx.Set(key, value)
+			}
+			_ = next.write(key, value)
+			if got, err := tx.Get(key); err != nil || string(got) != string(value) || (got == nil) != (value == nil) {
+				t.Fatalf("%q reads back as %q, %v", key, got, err)
+			}
+		}
+		if wantState(t, tx, next); fails {
+			return errInjected
+		}
+		return nil
+	})
+	if (err != nil) != fails {
+		t.Fatalf("got error %v", err)
+	} else if !fails {
+		m.current = next
+	}
+}
+
+func (m *machine) commit(t *rapid.T) {
+	m.failing = rapid.IntRange(0, 3).Draw(t, "barrier") == 3
+	pending := m.db.view.overlay.Len() > 0
+	if err := m.db.Commit(); (err != nil) != (m.failing && pending) {
+		t.Fatalf("got error %v", err)
+	} else if err == nil {
+		m.durable, m.overtook = m.current, m.overtook || pending
+	}
+}
+
+// takeCut checks that the last head and the cut's changes add up to the cut.
+func (m *machine) takeCut(t *rapid.T) {
+	m.dropCut()
+	m.cut, m.atCut, m.overtook = m.db.Cut(), m.current, false
+	replayed := maps.Clone(m.head)
+	fixture.Must(t, m.cut.Changes(FirstShared, End, replayed.write))
+	if !maps.Equal(replayed, m.atCut) || !m.cut.Dirty && !maps.Equal(m.head, m.atCut) {
+		t.Fatalf("the journal gives %q, and the cut, with Dirty %v, is %q", replayed, m.cut.Dirty, m.atCut)
+	}
+}
+
+// publish takes a cut one step on: first it is proposed, and then applied.
+func (m *machine) publish(t *rapid.T) {
+	if m.cut == nil {
+		t.Skip()
+	}
+	if !m.proposed {
+		m.proposed = true
+		fixture.Must(t, m.db.Propose(Change{Local.Key() + "intent", []byte{}}, m.cut))
+		return
+	}
+	wantState(t, m.cut, m.atCut)
+	fixture.Must(t, m.db.Apply(nil, m.cut))
+	if m.head = m.atCut; !m.overtook {
+		m.durable = m.atCut
+	}
+	m.dropCut()
+}
+
+func (m *machine) losePower(t *rapid.T) {
+	proposed := m.proposed
+	m.fs = m.fs.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: 50, RNG: rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))})
+	m.close(t)
+	m.open(t)
+	m.current = m.durable
+	if covered, err := m.db.Covered(); err != nil || proposed && covered == m.overtook {
+		t.Fatalf("Covered is %v, %v, and a commit after the cut %v", covered, err, m.overtook)
+	}
+}
+
+func (m *machine) replace(t *rapid.T) {
+	m.dropCut()
+	next, fails := state{"b": "new", "d": ""}, rapid.Bool().Draw(t, "fails")
+	err := m.db.Replace(func(write func(string, []byte) error) error {
+		if fails { // after more than a batch has reached the idle bank
+			return errors.Join(write("e", make([]byte, loadBatchSize)), errInjected)
+		}
+		return errors.Join(write("a", []byte("x")), write("b", []byte("new")), write("d", []byte{}), write("a", nil))
+	})
+	if (err != nil) != fails {
+		t.Fatalf("got error %v", err)
+	} else if !fails {
+		m.current, m.durable, m.head = next, next, next
+	}
+}
+
+func TestAgainstModel(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		m := &machine{fs: vfs.NewCrashableMem(), current: state{}, durable: state{}, head: state{}}
+		m.open(t)
+		defer m.close(t)
+		steps := []func(*rapid.T){m.update, m.update, m.update, m.takeCut, m.publish, m.publish, m.commit, m.losePower}
+		actions := map[string]func(*rapid.T){"": func(t *rapid.T) {
+			wantState(t, &m.db.view, m.current)
+			if !m.db.Dirty() && !maps.Equal(m.current, m.head) {
+				t.Fatalf("%q is not dirty, but the head holds %q", m.current, m.head)
+			}
+		}}
+		for i, step := range append(steps, m.replace) {
+			actions[fmt.Sprint(i)] = step
+		}
+		t.Repeat(actions)
+	})
+}
+
+func TestAHeadNeedsNoBarrierAndLeavesNoMarks(t *testing.T) {
+	m := &machine{fs: vfs.NewCrashableMem()}
+	m.open(t)
+	set := func(key string) {
+		fixture.Must(t, m.db.Update(func(tx Tx) error { tx.Set(key, []byte("v")); return nil }))
+	}
+	for _, commitBetween := range []bool{false, true} {
+		set(fmt.Sprint("key ", commitBetween))
+		m.cut = m.db.Cut()
+		if m.failing = !commitBetween; commitBetween {
+			fixture.Must(t, m.db.Commit())
+		}
+		fixture.Must(t, m.db.Apply(nil, m.cut))
+		m.close(t)
+		if m.open(t); m.db.Dirty() {
+			t.Errorf("with a commit between cut and head %v, marks are left", commitBetween)
+		}
+	}
+	wantState(t, &m.db.view, state{"key false": "v", "key true": "v"})
+	m.close(t)
+}
+
+func TestPendingChangesAreBounded(t *testing.T) {
+	m := &machine{fs: vfs.NewCrashableMem(), failing: true}
+	m.open(t)
+	defer m.close(t)
+	value := make([]byte, 1<<20)
+	for i := 0; m.db.Update(func(tx Tx) error { tx.Set(fmt.Sprint("k", i), value); return nil }) == nil; i++ {
+		if i*len(value) > maxPending {
+			t.Fatal("changes pile up although they cannot be committed")
+		}
+	}
+}
+
+func TestKeysSortAsTheyCount(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		pair := rapid.SliceOfN(rapid.Uint64(), 2, 2)
+		a, b := pair.Draw(t, "a"), pair.Draw(t, "b")
+		key := Extents.Key(a...)
+		if strings.Compare(key, Extents.Key(b...)) != slices.Compare(a, b) || key >= Extents.Next() || Number(key, 1) != a[1] {
+			t.Fatalf("key %q", key)
+		}
+	})
+}
+
+func FuzzDecoder(f *testing.F) {
+	f.Add([]byte(Encoder(nil).Uint(300).Time(time.Unix(-1, 999_999_999))), uint64(300))
+	f.Add([]byte(Encoder(nil).Uint(301).Time(time.Unix(1<<40, 0))), uint64(300))
+	f.Add([]byte(Encoder(nil).Uint(1, 1, 1e9)), uint64(1))
+	f.Add([]byte{0xff}, uint64(0))
+	f.Fuzz(func(t *testing.T, value []byte, limit uint64) {
+		d := Decode(value)
+		n, when := d.Uint(limit), d.Time()
+		if n > limit {
+			t.Fatalf("%d passes the limit", n)
+		}
+		if _, err := d.Rest(); err != nil {
+			return
+		}
+		again := Decode(Encoder(nil).Uint(n).Time(when))
+		if again.Uint(limit) != n || !again.Time().Equal(when) {
+			t.Fatalf("%d and %v do not read back", n, when)
+		}
+	})
+}

@@ -1,0 +1,338 @@
+package fs
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/tree"
+)
+
+// A content is the bytes of each file, by path from the root.
+type content map[string]string
+
+func (c content) String() string {
+	var b strings.Builder
+	for _, name := range slices.Sorted(maps.Keys(c)) {
+		fmt.Fprintf(&b, " %s:%d:%08x", name, len(c[name]), crc32.ChecksumIEEE([]byte(c[name])))
+	}
+	return "{" + b.String() + " }"
+}
+
+// noise returns bytes that no other call does, and that compress if text is set.
+func noise(rng *rand.Rand, size int, text bool) string {
+	data := make([]byte, size)
+	for i := range data {
+		if data[i] = byte(rng.Uint32()); text {
+			data[i] = 'a' + data[i]%4
+		}
+	}
+	return string(data)
+}
+
+func newRand(seed int) *rand.Rand { return rand.New(rand.NewPCG(uint64(seed), 0)) }
+
+// read returns every file, and checks the tree's counters against them.
+func (s *session) read() (content, error) {
+	state := s.db.Snapshot()
+	defer state.Close()
+	r, got := tree.Reader{Reader: state}, content{}
+	var counted tree.Totals
+	filesErr := r.Walk(tree.Root, "", func(name string, _ tree.Entry) error {
+		counted.Inodes++
+		data, err := s.ReadFile(name)
+		got[name] = string(data)
+		return err
+	})
+	extentsErr := r.AllExtents(func(e tree.Extent) error {
+		counted.Allocated += e.Len()
+		return nil
+	})
+	totals, err := r.Totals()
+	if err = errors.Join(filesErr, extentsErr, err); err == nil && (totals.Inodes != counted.Inodes || totals.Allocated != counted.Allocated) {
+		err = fmt.Errorf("the tree's counters are %+v, but it holds %+v", totals, counted)
+	}
+	return got, err
+}
+
+func (s *session) content() content {
+	s.t.Helper()
+	got, err := s.read()
+	must(s.t, err)
+	return got
+}
+
+func (s *session) want(want content) *session {
+	s.t.Helper()
+	if got := s.content(); !maps.Equal(got, want) {
+		s.t.Fatalf("the volume holds %v, want %v", got, want)
+	}
+	return s
+}
+
+// wantWhole checks that every piece which the session's head needs is in its
+// store. Reading alone would extract its way round a missing one.
+func (w *world) wantWhole(s *session) {
+	w.t.Helper()
+	for slot := range w.buckets {
+		objects := w.objects(slot, "segments/")
+		for _, e := range s.segments("") {
+			for piece := range e.Layout.Pieces() {
+				if e.Slot(piece, len(w.buckets)) == slot && objects[e.ID.PieceName(piece)] != e.PieceSize() {
+					w.t.Fatalf("head %v needs piece %d of %s segment %v, which is gone", s.Head().Number, piece, e.Kind, e.ID)
+				}
+			}
+		}
+	}
+}
+
+// wantRecovered checks what a new machine finds in the stores.
+func (w *world) wantRecovered(want content) {
+	w.t.Helper()
+	s := w.machine().open(Options{Mode: Follow}).want(want)
+	w.wantWhole(s)
+	s.close()
+}
+
+// A model makes random changes to a volume, and knows every state it has had.
+type model struct {
+	rng *rand.Rand
+
+	mu        sync.Mutex
+	states    []content // the last may be one that a change is about to make
+	fsynced   int       // the newest state that must survive a crash
+	synced    int       // and the loss of the machine
+	snapshots map[string]content
+	promised  map[string]bool // the snapshots that must exist
+}
+
+func newModel(seed int) *model {
+	return &model{rng: newRand(seed), states: []content{{}}, snapshots: map[string]content{}, promised: map[string]bool{}}
+}
+
+// promises returns a copy of the model that later changes leave alone.
+func (m *model) promises() *model {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return &model{
+		rng: m.rng, states: slices.Clip(m.states), fsynced: m.fsynced, synced: m.synced,
+		snapshots: maps.Clone(m.snapshots), promised: maps.Clone(m.promised),
+	}
+}
+
+func (m *model) locked(fn func()) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	fn()
+}
+
+func (m *model) latest() content { return m.states[len(m.states)-1] }
+
+func (m *model) name() string { return fmt.Sprint("f", m.rng.IntN(6)) }
+
+func overwrite(file string, off int, data string) string {
+	file += strings.Repeat("\x00", max(0, off+len(data)-len(file)))
+	return file[:off] + data + file[off+len(data):]
+}
+
+// change makes one transaction.
+func (m *model) change(s *session) error {
+	next := maps.Clone(m.latest())
+	apply := m.draw(s, next)
+	m.locked(func() { m.states = append(m.states, next) })
+	return apply()
+}
+
+// draw picks a change, makes it to files, and returns what makes it to the volume.
+func (m *model) draw(s *session, files content) func() error {
+	name, other := m.name(), m.name()
+	old, exists := files[name]
+	_, otherExists := files[other]
+	inode := func(name string) (ino uint64) {
+		must(s.t, s.files.View(func(r tree.Reader) error {
+			n, err := r.Resolve(name)
+			if err == nil {
+				ino = n.Ino
+			}
+			return err
+		}))
+		return ino
+	}
+	update := func(fn func(*tree.Tx) error) func() error { return func() error { return s.files.Update(fn) } }
+	off := m.rng.IntN(len(old) + 1)
+	length := m.rng.IntN(len(old) - off + 1)
+
+	if !exists {
+		files[name] = ""
+		return update(func(t *tree.Tx) error {
+			_, err := t.Create(tree.Root, name, tree.Spec{Mode: syscall.S_IFREG | 0o644})
+			return err
+		})
+	}
+	ino := inode(name)
+	switch kind := m.rng.IntN(12); {
+	case kind == 0:
+		delete(files, name)
+		return update(func(t *tree.Tx) error { return t.Remove(tree.Root, name, false) })
+	case kind == 1:
+		delete(files, name)
+		files[other] = old
+		return update(func(t *tree.Tx) error { return t.Rename(tree.Root, name, tree.Root, other, 0) })
+	case kind == 2:
+		files[name] = old[:off]
+		return update(func(t *tree.Tx) error {
+			_, err := t.SetAttr(ino, tree.AttrChange{Size: new(uint64(off))})
+			return err
+		})
+	case kind == 3 && length > 0:
+		files[name] = overwrite(old, off, strings.Repeat("\x00", length))
+		return update(func(t *tree.Tx) error {
+			_, err := t.Allocate(ino, uint64(off), uint64(length), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 0)
+			return err
+		})
+	case kind <= 5 && length > 0 && otherExists && other != name:
+		to, at := inode(other), m.rng.IntN(len(files[other])+1)
+		files[other] = overwrite(files[other], at, old[off:off+length])
+		return update(func(t *tree.Tx) error {
+			_, _, err := t.Clone(ino, uint64(off), to, uint64(at), uint64(length))
+			return err
+		})
+	}
+	size := 1 + m.rng.IntN(1<<(4+m.rng.IntN(13)))
+	if m.rng.IntN(30) == 0 { // whole pages, which the spool aligns
+		off, size = off/segment.BlockSize*segment.BlockSize, 128<<10
+	}
+	data := noise(m.rng, size, m.rng.IntN(2) == 0)
+	files[name] = overwrite(old, off, data)
+	return func() error {
+		_, err := s.files.Write(ino, uint64(off), []byte(data), nil)
+		return err
+	}
+}
+
+func (m *model) changes(s *session, count int) (err error) {
+	for ; count > 0 && err == nil; count-- {
+		err = m.change(s)
+	}
+	return err
+}
+
+// acknowledged records what the success of a call promises.
+func (m *model) acknowledged(err error, inStore bool) error {
+	if err == nil {
+		m.locked(func() {
+			if m.fsynced = len(m.states) - 1; inStore {
+				m.synced = m.fsynced
+			}
+		})
+	}
+	return err
+}
+
+func (m *model) fsync(s *session) error {
+	return m.acknowledged(s.files.Sync(s.killed), s.opts.RemoteFsync)
+}
+func (m *model) sync(s *session) error { return m.acknowledged(s.Sync(context.Background()), true) }
+
+func (m *model) createSnapshot(s *session) error {
+	name := fmt.Sprintf("s%x", m.rng.Uint32())
+	m.locked(func() { m.snapshots[name] = m.latest() })
+	_, err := s.CreateSnapshot(context.Background(), name)
+	m.locked(func() {
+		if err == nil {
+			m.promised[name] = true
+		}
+	})
+	return m.acknowledged(err, true)
+}
+
+func (m *model) deleteSnapshot(s *session) error {
+	if len(m.promised) == 0 {
+		return nil
+	}
+	name := slices.Min(slices.Collect(maps.Keys(m.promised)))
+	m.locked(func() { delete(m.promised, name) })
+	err := s.DeleteSnapshot(context.Background(), name)
+	if err == nil {
+		m.locked(func() { delete(m.snapshots, name) })
+	}
+	return m.acknowledged(err, true)
+}
+
+func collect(s *session) error {
+	_, err := s.GC(context.Background(), GCOptions{})
+	return err
+}
+
+// step does one thing of the mixed workload.
+func (m *model) step(s *session) error {
+	switch n := m.rng.IntN(100); {
+	case n < 15:
+		return m.fsync(s)
+	case n < 21:
+		return m.sync(s)
+	case n < 24:
+		return collect(s)
+	case n < 26 && len(m.promised) < 2:
+		return m.createSnapshot(s)
+	case n < 28:
+		return m.deleteSnapshot(s)
+	}
+	return m.change(s)
+}
+
+// find returns the first state from oldest on that has the given content.
+func (m *model) find(t *testing.T, got content, oldest int) int {
+	t.Helper()
+	same := func(state content) bool { return maps.Equal(got, state) }
+	if i := slices.IndexFunc(m.states[oldest:], same); i >= 0 {
+		return oldest + i
+	}
+	if i := slices.IndexFunc(m.states, same); i >= 0 {
+		t.Fatalf("the volume is back in state %d, but state %d was acknowledged", i, oldest)
+	}
+	t.Fatalf("the volume holds %v, which it never did; state %d was %v", got, oldest, m.states[oldest])
+	return 0
+}
+
+// resume checks that a crash has kept what was fsynced, and goes on from what it has kept.
+func (m *model) resume(s *session) {
+	s.t.Helper()
+	kept := m.states[m.find(s.t, s.content(), m.fsynced)]
+	m.locked(func() { m.states = append(m.states, kept) }) // the store may still show a lost one
+}
+
+// wantRecovered checks that a new machine finds a state no older than the last
+// sync, all that its head needs, and each snapshot as it was taken.
+func (m *model) wantRecovered(t *testing.T, w *world) {
+	t.Helper()
+	fresh := w.machine()
+	s := fresh.open(Options{Mode: Follow})
+	m.find(t, s.content(), m.synced)
+	w.wantWhole(s)
+	list, err := s.Snapshots()
+	must(t, errors.Join(err, s.tryClose()))
+	missing := maps.Clone(m.promised)
+	for _, snapshot := range list {
+		want, ok := m.snapshots[snapshot.Name]
+		if !ok {
+			t.Fatalf("snapshot %s was deleted, and is back", snapshot.Name)
+		}
+		delete(missing, snapshot.Name)
+		fresh.open(Options{Mode: Follow, Snapshot: snapshot.Name}).want(want).close()
+	}
+	if len(missing) > 0 {
+		t.Fatalf("snapshots are gone: %v", missing)
+	}
+}
