@@ -236,6 +236,20 @@ func TestSealAfterCrashDrawsANewID(t *testing.T) {
 	w.wantRecovered(content{"a": "alpha"})
 }
 
+// What nobody fsynced is committed once a sync has said that it is kept.
+func TestFailedCloseKeepsWhatIsPending(t *testing.T) {
+	w := smallWorld(t)
+	m := w.machine()
+	s := m.write()
+	must(t, s.WriteFile("a", []byte("alpha")))
+	m.links[0].SetHook(refuse)
+	wantError(t, s.tryClose(), "still pending")
+	m.hook(nil)
+	m.disk = m.disk.CrashClone(vfs.CrashCloneCfg{})
+	m.write().close()
+	w.wantRecovered(content{"a": "alpha"})
+}
+
 func TestLostSpoolGivesErrorsNotZeros(t *testing.T) {
 	w := smallWorld(t)
 	m := w.machine()

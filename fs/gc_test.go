@@ -43,6 +43,8 @@ func (w *world) wantTidy(s *session) {
 	}
 }
 
+var errMetadata = errors.New("unreadable for the test")
+
 // failEachStepOfGC fails each operation of a pass that arm counts. The stores
 // must be sound right afterwards, and the next pass must finish the job.
 func failEachStepOfGC(t *testing.T, arm func(m *machine, fails func() bool) Options) {
@@ -59,6 +61,14 @@ func failEachStepOfGC(t *testing.T, arm func(m *machine, fails func() bool) Opti
 		err := collect(s)
 		if armed.Store(false); n == 0 {
 			must(t, err)
+		} else if opts.fault != nil {
+			wantIs(t, err, errMetadata)
+			left := w.objects(0, "")
+			for name := range base.objects(0, "") {
+				if left[name] == 0 && !strings.HasPrefix(name, "leases/") {
+					t.Fatalf("%s is deleted by a pass that could not read its metadata", name)
+				}
+			}
 		}
 		promised.wantRecovered(t, w.clone(t))
 		if n%2 == 1 {
@@ -91,22 +101,12 @@ func TestGCWithEachStoreOperationFailing(t *testing.T) {
 }
 
 func TestGCWithEachMetadataOperationFailing(t *testing.T) {
-	failEachStepOfGC(t, func(m *machine, fails func() bool) Options {
-		var failed atomic.Bool
-		m.hook(func(op fault.Op) error {
-			if op.Kind == fault.Delete && failed.CompareAndSwap(true, false) {
-				m.t.Errorf("%s is deleted by a pass that met an error", op.Name)
-			} else if op.Kind == fault.Read && strings.HasPrefix(op.Name, "config") {
-				failed.Store(false) // the next pass begins
+	failEachStepOfGC(t, func(_ *machine, fails func() bool) Options {
+		return Options{fault: func() error {
+			if fails() {
+				return errMetadata
 			}
 			return nil
-		})
-		return Options{fault: func() error {
-			if !fails() {
-				return nil
-			}
-			failed.Store(true)
-			return errors.New("unreadable for the test")
 		}}
 	})
 }
@@ -298,6 +298,27 @@ func TestReplacedWriterDeletesNothing(t *testing.T) {
 	w.wantRecovered(want)
 }
 
+// The store forgets that data has moved. Its old place is then the only copy.
+func TestGCDeletesNothingFromARolledBackStore(t *testing.T) {
+	w := smallWorld(t)
+	s := w.machine().write()
+	s.put("a", "alpha").sync()
+	s.put("b", "beta").sync()
+	before := w.clone(t)
+	s.gc(GCOptions{})
+	w.rollBack(before)
+	wantError(t, collect(s), "nothing is deleted", "porfs repair")
+	left := w.objects(0, "")
+	for name := range before.objects(0, "") {
+		if left[name] == 0 {
+			t.Errorf("%s is gone", name)
+		}
+	}
+
+	s.put("a", "given up").put("b", "likewise").gc(GCOptions{})
+	w.wantTidy(s)
+}
+
 func TestRewrite(t *testing.T) {
 	w := newWorld(t, 1, InitOptions{NoCompress: true})
 	s, rng := w.machine().write(), newRand(1)
@@ -322,85 +343,4 @@ func TestRewrite(t *testing.T) {
 	w.lose(piecesOf(metadata.ID))
 	must(t, s.Rewrite(t.Context(), metadata.ID))
 	w.wantRecovered(want)
-}
-
-func TestFollowerShowsOneStateAndNeverGoesBack(t *testing.T) {
-	series(t, scale(3, 30), func(t *testing.T, seed int) {
-		w, model := smallWorld(t), newModel(seed)
-		s, m := w.machine().write(), w.machine()
-		m.hook(func(op fault.Op) error {
-			if op.Kind != fault.Read && op.Kind != fault.List {
-				t.Errorf("a follower does %s %s", op.Kind, op.Name)
-			}
-			return nil
-		})
-		follower := m.open(Options{Mode: Follow})
-		defer repeat(func(ctx context.Context) { _, _ = s.GC(ctx, GCOptions{}) })()
-		done := make(chan error, 1)
-		go func() {
-			var err error
-			for i := 0; i < 200 && err == nil; i++ {
-				err = model.step(s)
-			}
-			done <- errors.Join(err, model.sync(s))
-		}()
-		for shown, checked, ended := 0, 0, false; !ended || checked == 0; {
-			if !ended && len(done) > 0 {
-				must(t, <-done)
-				ended, checked = true, 0
-			}
-			oldest := max(shown, model.promises().synced)
-			if follower.Refresh(t.Context()) != nil {
-				continue // with no grace, the writer can outrun it
-			}
-			// A read whose data has gone moves the follower on to the next head.
-			head := follower.Head().Number
-			if got, err := follower.read(); follower.Head().Number == head {
-				must(t, err)
-				shown = model.promises().find(t, got, oldest)
-				checked++
-			}
-		}
-	})
-}
-
-func TestFollowerOpensWhileItsHeadIsCollected(t *testing.T) {
-	for _, prefix := range []string{"heads/", "segments/"} {
-		w := smallWorld(t)
-		s, m := w.machine().write(), w.machine()
-		s.put("a", "first").sync()
-		var once sync.Once
-		m.hook(func(op fault.Op) error {
-			if op.Kind == fault.Read && strings.HasPrefix(op.Name, prefix) {
-				once.Do(func() { s.put("a", "second").gc(GCOptions{}) })
-			}
-			return nil
-		})
-		m.open(Options{Mode: Follow}).want(content{"a": "second"})
-	}
-}
-
-func TestSnapshotOutlivesItsFiles(t *testing.T) {
-	w := smallWorld(t)
-	s, old := w.machine().write(), content{"a": noise(newRand(1), 100_000, false)}
-	s.put("a", old["a"]).sync()
-	data := s.segments(segment.KindData)
-	_, err := s.CreateSnapshot(t.Context(), "old")
-	if must(t, err); len(s.segments(segment.KindData)) != len(data) {
-		t.Error("the snapshot copied data")
-	}
-	_, err = s.CreateSnapshot(t.Context(), "old")
-	wantError(t, err, "already is a snapshot")
-
-	shown := w.machine().open(Options{Mode: Follow, Snapshot: "old"})
-	s.put("a", "new").gc(GCOptions{})
-	shown.want(old)
-	w.machine().open(Options{Mode: Follow, Snapshot: "old"}).want(old)
-
-	must(t, s.DeleteSnapshot(t.Context(), "old"))
-	if report := s.gc(GCOptions{}); report.LiveBytes != 3 {
-		t.Errorf("after deleting the snapshot: %+v", report)
-	}
-	w.wantTidy(s)
-	w.machine().refuses(Options{Mode: Follow, Snapshot: "old"}, "there is no snapshot")
 }

@@ -24,6 +24,7 @@ const headCopies = 3
 //  1. List the pieces.
 //  2. Flush. Each listed piece is now in the newest head or never will be in one.
 //  3. Check the lease. Any later writer starts from that head, and began after the listing.
+//     Read the head back, since it is about to be the only one.
 //  4. Delete old heads, and then the pieces that only they needed.
 type sweep struct {
 	*collection
@@ -44,15 +45,22 @@ type sentence struct {
 }
 
 func newSweep(c *collection) *sweep {
-	return &sweep{collection: c, listed: map[segment.ID]*listed{}, needed: map[segment.ID]bool{}}
+	return &sweep{collection: c, listed: map[segment.ID]*listed{}}
 }
 
 func (c *collection) sweep(ctx context.Context) error {
 	v, s := c.v, newSweep(c)
+	if err := s.findNeeded(); err != nil {
+		return err
+	}
+	neededBefore := s.needed
 	if err := s.listPieces(ctx); err != nil {
 		return err
 	}
 	newest, err := s.settle(ctx)
+	if err == nil {
+		err = s.checkListed(neededBefore)
+	}
 	if err != nil {
 		return err
 	}
@@ -60,8 +68,8 @@ func (c *collection) sweep(ctx context.Context) error {
 	if err == nil {
 		err = v.db.Apply(sentence.records, nil)
 	}
-	if err == nil {
-		err = v.writer.noteReplaced(v.writer.lease.Check(ctx))
+	if err == nil && len(sentence.heads)+len(sentence.segments) > 0 {
+		err = v.secureHead(ctx)
 	}
 	if err == nil && len(sentence.heads) > 0 {
 		err = v.anchor.DeleteHeads(ctx, sentence.heads)
@@ -72,8 +80,21 @@ func (c *collection) sweep(ctx context.Context) error {
 	return s.deletePieces(ctx, sentence.segments)
 }
 
-// secureHead fails unless every store holds sound copies of the configuration
-// and of the current head, which it writes again if need be.
+// checkListed fails if a segment that was needed throughout the listing has no
+// piece in it. The store may have been rolled back, and what looks like garbage
+// be the only copy of that data.
+func (s *sweep) checkListed(neededBefore map[segment.ID]bool) error {
+	for id := range neededBefore {
+		if s.needed[id] && s.listed[id] == nil {
+			return fmt.Errorf("segment %v is needed and gone, so nothing is deleted; "+
+				"porfs repair replaces it, or names the files and snapshots that have to be deleted first", id)
+		}
+	}
+	return nil
+}
+
+// secureHead fails unless the lease is held, and every store has sound copies
+// of the configuration and the current head. It writes them again if need be.
 func (v *Volume) secureHead(ctx context.Context) error {
 	if err := v.Refresh(ctx); err != nil {
 		return err
@@ -105,6 +126,7 @@ func (s *sweep) listPieces(ctx context.Context) error {
 }
 
 func (s *sweep) findNeeded() error {
+	s.needed = map[segment.ID]bool{}
 	return s.v.Segments(func(e segment.Entry) error {
 		s.needed[e.ID] = true
 		return nil
