@@ -11,6 +11,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -88,7 +89,7 @@ func TestDaemonsLogIsNamedAndBounded(t *testing.T) {
 		writeFile(t, named[1], bytes.Repeat([]byte("\n"), limit))
 		mnt = m.with("PORFS_PASSPHRASE=").mount(s.url)
 	}
-	eventually(t, commandTimeout, "old logs are deleted", func() bool {
+	eventually(t, time.Minute, "old logs are deleted", func() bool {
 		logs, _ := filepath.Glob(filepath.Join(filepath.Dir(named[1]), "*.log"))
 		return len(logs) == files
 	})
