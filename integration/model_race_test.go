@@ -19,6 +19,7 @@ import (
 func TestDaemonHasNoDataRace(t *testing.T) {
 	m, s := newMachine(t), newStore(t, minio)
 	m.binary = m.path("porfs-race")
+	t.Setenv("CGO_ENABLED", "1") // the detector needs it
 	check(t, build(m.binary, "-race"))
 	reports := m.path("race")
 	m = m.with("GORACE=atexit_sleep_ms=0 log_path=" + reports)
