@@ -114,6 +114,9 @@ func (w *writer) flushInTurn(ctx context.Context, e edit) error {
 		return err
 	}
 	changes, err := w.uploads.drain(ctx)
+	if err == nil {
+		err = v.spool.Check()
+	}
 	if err != nil {
 		return err
 	}

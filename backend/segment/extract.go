@@ -284,5 +284,5 @@ func (e *extractor) giveUp(start time.Time) bool {
 	if time.Since(start) >= patience {
 		e.gaveUp = time.Now()
 	}
-	return time.Since(e.gaveUp) < outageMemory
+	return start.Sub(e.gaveUp) < outageMemory
 }

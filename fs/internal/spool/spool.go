@@ -13,6 +13,7 @@ import (
 	"sync"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"golang.org/x/sys/unix"
 
 	"github.com/porfs/porfs/fs/internal/disk"
 )
@@ -197,6 +198,31 @@ func (s *Spool) Sync() error {
 	}
 	if s.syncErr != nil {
 		return fmt.Errorf("syncing the spool: %w", s.syncErr)
+	}
+	return nil
+}
+
+// Check fails if the kernel could not write some of the spool to disk, since
+// it may have dropped those pages and read back others. It starts no writing.
+func (s *Spool) Check() error {
+	s.syncMu.Lock()
+	defer s.syncMu.Unlock()
+	s.inUse.RLock()
+	defer s.inUse.RUnlock()
+	s.mu.Lock()
+	files := slices.Clone(s.files)
+	s.mu.Unlock()
+	for _, f := range files {
+		if s.syncErr != nil || f.Fd() == vfs.InvalidFd {
+			continue
+		}
+		err := unix.SyncFileRange(int(f.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WAIT_BEFORE)
+		if errors.Is(err, unix.EIO) || errors.Is(err, unix.ENOSPC) { // others say that the call is not supported
+			s.syncErr = err
+		}
+	}
+	if s.syncErr != nil {
+		return fmt.Errorf("writing the spool to disk: %w", s.syncErr)
 	}
 	return nil
 }
