@@ -24,13 +24,15 @@ func TestFollowerShowsOneStateAndNeverGoesBack(t *testing.T) {
 		follower := m.open(Options{Mode: Follow})
 		defer repeat(func(ctx context.Context) { _, _ = s.GC(ctx, GCOptions{}) })()
 		done := make(chan error, 1)
-		go func() {
+		var writing sync.WaitGroup
+		defer writing.Wait()
+		writing.Go(func() {
 			var err error
 			for i := 0; i < 200 && err == nil; i++ {
 				err = model.step(s)
 			}
 			done <- errors.Join(err, model.sync(s))
-		}()
+		})
 		for shown, checked, ended := 0, 0, false; !ended || checked == 0; {
 			if !ended && len(done) > 0 {
 				must(t, <-done)

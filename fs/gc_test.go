@@ -177,9 +177,10 @@ func TestGCRaces(t *testing.T) {
 			for i := 0; i < 80 && err == nil; i++ {
 				err = model.step(s)
 			}
-			s.want(model.latest())
+			got, readErr := s.read()
 			stop()
-			must(t, err)
+			must(t, errors.Join(err, readErr))
+			model.find(t, got, len(model.states)-1)
 			auditing(t, s, func() {})(t.Context())
 			s.crash()
 			reader.close()

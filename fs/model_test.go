@@ -275,6 +275,9 @@ func collect(s *session) error {
 	return err
 }
 
+// packEarly does what the writer does by itself only with far more data.
+func packEarly(s *session) error { return s.writer.packAhead(context.Background()) }
+
 // step does one thing of the mixed workload.
 func (m *model) step(s *session) error {
 	switch n := m.rng.IntN(100); {
@@ -288,6 +291,8 @@ func (m *model) step(s *session) error {
 		return m.createSnapshot(s)
 	case n < 28:
 		return m.deleteSnapshot(s)
+	case n < 32:
+		return packEarly(s)
 	}
 	return m.change(s)
 }

@@ -1,0 +1,216 @@
+package files
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"os"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"pgregory.net/rapid"
+
+	"github.com/porfs/porfs/backend/fault"
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/cache"
+	"github.com/porfs/porfs/fs/internal/disk"
+	"github.com/porfs/porfs/fs/internal/fixture"
+	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/space"
+	"github.com/porfs/porfs/fs/internal/spool"
+	"github.com/porfs/porfs/fs/internal/tree"
+)
+
+func TestMain(m *testing.M) { os.Exit(fixture.Run(m)) }
+
+// A rig is an FS with one file, and a keeper that uploads when told to.
+type rig struct {
+	*FS
+	t       fixture.T
+	client  *segment.Client
+	ino     uint64
+	placed  uint64
+	catchUp func()
+}
+
+func (*rig) Writable() error      { return nil }
+func (*rig) Admit(Killed) error   { return nil }
+func (*rig) Persist(Killed) error { return nil }
+func (r *rig) CatchUp()           { r.catchUp() }
+
+func newRig(t fixture.T, client *segment.Client, c *cache.Cache) *rig {
+	d := disk.New(vfs.NewMem(), "/")
+	s, err := spool.Open(d, 0)
+	fixture.Must(t, err)
+	db, err := meta.Open(meta.Options{Disk: d, Barrier: s.Sync})
+	fixture.Must(t, err)
+	r := &rig{t: t, client: client, catchUp: func() {}}
+	r.FS = New(Parts{DB: db, Disk: d, Spool: s, Data: space.NewReader(context.Background(), client, s, c), Keeper: r, Now: time.Now})
+	fixture.Must(t, r.Grow(func(tx *tree.Tx) error {
+		n, err := tx.Create(tree.Root, "file", tree.Spec{Mode: syscall.S_IFREG})
+		r.ino = n.Ino
+		return err
+	}))
+	return r
+}
+
+// withFile returns a rig whose file holds data, all of it in the spool.
+func withFile(t *testing.T, data []byte, cacheSize int64) (*rig, *fault.Store) {
+	client, store := fixture.Client(t)
+	r := newRig(t, client, cache.Open(t.TempDir(), cacheSize))
+	t.Cleanup(r.close)
+	r.write(0, data)
+	return r, store
+}
+
+func (r *rig) close() {
+	r.Close()
+	r.parts.Data.Close()
+	fixture.Must(r.t, r.parts.DB.Close())
+}
+
+func (r *rig) write(off int, data []byte) {
+	_, err := r.Write(r.ino, uint64(off), data, nil)
+	fixture.Must(r.t, err)
+}
+
+// pack uploads the spool, and returns the changes that say so.
+func (r *rig) pack() (changes []meta.Change) {
+	ctx, s := context.Background(), r.parts.Spool
+	packer := space.NewPacker(r.client, true, func(p space.Packed) error {
+		defer p.Close()
+		changes = append(changes, space.CatalogChange(segment.Entry{Info: p.Info(), Kind: segment.KindData}))
+		for _, run := range p.Runs {
+			changes = append(changes, run.Change())
+		}
+		return p.Upload(ctx)
+	})
+	for r.placed < s.Rotate() {
+		start, end := s.Held(r.placed)
+		_, err := packer.Add(ctx, space.Range{Start: start, End: end}, s.ReadAt)
+		fixture.Must(r.t, err)
+		r.placed = end
+	}
+	fixture.Must(r.t, errors.Join(packer.Finish(ctx), s.Release(r.placed)))
+	return append(changes, meta.Change{Key: space.PlacedKey, Value: meta.Encoder(nil).Uint(r.placed)})
+}
+
+func (r *rig) upload() { fixture.Must(r.t, r.parts.DB.Apply(r.pack(), nil)) }
+
+// want reads into a buffer that holds other bytes, as those of FUSE do.
+func (r *rig) want(file []byte, off, length int) {
+	r.t.Helper()
+	buf := bytes.Repeat([]byte{0xee}, length)
+	n, err := r.Read(r.ino, uint64(off), buf)
+	if err != nil || !bytes.Equal(buf[:n], file[min(off, len(file)):min(off+length, len(file))]) {
+		r.t.Fatalf("%d bytes at %d differ: got %d, %v", length, off, n, err)
+	}
+}
+
+func (r *rig) wantGone() {
+	r.t.Helper()
+	if _, err := r.Read(r.ino, 0, make([]byte, 1)); !errors.Is(err, syscall.ESTALE) {
+		r.t.Fatalf("reading a file that should be gone: %v", err)
+	}
+}
+
+func (r *rig) unlink() {
+	fixture.Must(r.t, r.Update(func(tx *tree.Tx) error { return tx.Remove(tree.Root, "file", false) }))
+}
+
+func TestAgainstModel(test *testing.T) {
+	client, _ := fixture.Client(test)
+	shared := cache.Open(test.TempDir(), 1<<20)
+	rapid.Check(test, func(t *rapid.T) {
+		r, offset := newRig(t, client, shared), rapid.IntRange(0, 300_000)
+		defer r.close()
+		var file []byte
+		grow := func(size int) { file = append(file, make([]byte, max(0, size-len(file)))...) }
+		t.Repeat(map[string]func(*rapid.T){
+			"write": func(t *rapid.T) {
+				fill := rapid.SampledFrom([]func(byte, int) []byte{fixture.Noise, fixture.Text}).Draw(t, "fill")
+				off, data := offset.Draw(t, "off"), fill(rapid.Byte().Draw(t, "seed"), rapid.IntRange(1, 80_000).Draw(t, "size"))
+				r.write(off, data)
+				grow(off + len(data))
+				copy(file[off:], data)
+			},
+			"truncate": func(t *rapid.T) {
+				size := offset.Draw(t, "size")
+				fixture.Must(t, r.Update(func(tx *tree.Tx) error {
+					_, err := tx.SetAttr(r.ino, tree.AttrChange{Size: new(uint64(size))})
+					return err
+				}))
+				grow(size)
+				file = file[:size]
+			},
+			"upload": func(*rapid.T) { r.upload() },
+			"read":   func(t *rapid.T) { r.want(file, offset.Draw(t, "off"), offset.Draw(t, "length")) },
+		})
+		r.want(file, 0, len(file)+1)
+	})
+}
+
+func TestReadFollowsDataThatMoves(t *testing.T) {
+	data := []byte("on its way")
+	r, _ := withFile(t, data, 0)
+	changes := r.pack()
+	if _, err := r.Read(r.ino, 0, make([]byte, 5)); !errors.Is(err, spool.ErrAbsent) {
+		t.Fatalf("reading data that is nowhere: %v", err)
+	}
+	r.catchUp = func() { fixture.Must(t, r.parts.DB.Apply(changes, nil)) }
+	r.want(data, 0, len(data))
+}
+
+func TestHeldFileOutlivesItsName(t *testing.T) {
+	data := []byte("still open")
+	for _, release := range []func(*rig) error{func(r *rig) error { return r.Release(r.ino, 1) }, (*rig).ReleaseAll} {
+		r, _ := withFile(t, data, 0)
+		r.Hold(r.ino)
+		r.Hold(r.ino)
+		r.unlink()
+		fixture.Must(t, r.Release(r.ino, 1))
+		r.want(data, 0, len(data))
+		fixture.Must(t, release(r))
+		r.wantGone()
+	}
+}
+
+func TestPinnedFileOutlivesItsInode(t *testing.T) {
+	data := []byte("open on a follower")
+	r, _ := withFile(t, data, 0)
+	era := r.Pin()
+	r.unlink()
+	r.Advanced()
+	r.want(data, 0, len(data))
+	r.Unpin(era)
+	r.wantGone()
+}
+
+func TestHotFileIsCached(t *testing.T) {
+	const blocks = 4 * minHotReads
+	data := fixture.Noise(1, blocks*segment.BlockSize)
+	for cacheSize, warms := range map[int64]bool{4 * int64(len(data)): true, int64(len(data)): false} {
+		r, store := withFile(t, data, cacheSize)
+		r.upload()
+		var fetched atomic.Int64
+		store.SetHook(func(_ context.Context, op fault.Op) error {
+			fetched.Add(int64(op.Len / segment.RecordSize))
+			return nil
+		})
+		read := func(i int) { r.want(data, (1+i*614)%blocks*segment.BlockSize, segment.BlockSize) }
+		for i := range minHotReads {
+			read(i)
+		}
+		if got := fetched.Load(); got != minHotReads {
+			t.Fatalf("%d random reads fetch %d records", minHotReads, got)
+		}
+		read(minHotReads)
+		r.parts.Data.Close() // waits for the window
+		if got := fetched.Load() - minHotReads; got > 1 != warms {
+			t.Errorf("with a cache of %d bytes, the next read fetches %d records", cacheSize, got)
+		}
+	}
+}
