@@ -94,11 +94,18 @@ func BenchmarkStatusOfTenTiB(b *testing.B) {
 		}
 		return err
 	}))
+	cpu := func() time.Duration {
+		var usage unix.Rusage
+		check(b, unix.Getrusage(unix.RUSAGE_CHILDREN, &usage))
+		return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+	}
+	before := cpu()
 	for b.Loop() {
 		if r := m.verdict("healthy", "audit", "status"); r.Segments["healthy"] < segments {
 			b.Fatalf("segments: %v", r.Segments)
 		}
 	}
+	b.ReportMetric((cpu()-before).Seconds()/float64(b.N), "cpu-s/op")
 }
 
 func cloneVerdict(b *testing.B, log string, id []byte, ids [][]byte) {

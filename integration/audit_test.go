@@ -42,6 +42,8 @@ func TestAuditTurnsHealthyByItself(t *testing.T) {
 		t.Errorf("a small file took %d of %d segments", r.Last.Tested, all)
 	}
 	m.fails(1, "no such file", "audit", "run", "--path", "/nothing")
+	m.wantText(m.must("restore", mnt.path("note"), "--to", "out"), "Restored 1 file")
+	m.wantText(m.must("restore", mnt.dir, mnt.path("note"), "--to", "out"), "Restored 1 file")
 
 	mnt.umount()
 	proxy.SetHook(testenv.Refuse(http.StatusForbidden, "AccessDenied", "no"))

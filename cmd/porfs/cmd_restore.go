@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -25,8 +26,9 @@ func newRestoreCommand(g *globals) *cobra.Command {
 		Use:   "restore VOLUME [PATH] --to DIR",
 		Short: "Copy files out of a volume, without FUSE",
 		Long: `Copy a file or folder into DIR, or without PATH the whole volume's content. PATH
-counts from the volume's root. Modes, owners, times, links, holes and extended
-attributes come along, and files of the same name are replaced.
+counts from the volume's root, or is a path in its mount. Modes, owners, times,
+links, holes and extended attributes come along, and files of the same name are
+replaced.
 
 Damage is decoded on the way. What is left of a file with lost data is saved as
 NAME.partial, the file is listed, and the exit code is 5. With --prover, records
@@ -70,6 +72,9 @@ func (r *restoreCommand) run(ctx context.Context, volume, path string) (report f
 	}
 	if err != nil {
 		return report, err
+	}
+	if _, inside, ok := pathInMount(cmp.Or(path, volume), volume); ok && t.mount != nil {
+		path = inside
 	}
 	v, err := r.open(ctx, t)
 	if err != nil {
