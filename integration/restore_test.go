@@ -2,7 +2,6 @@ package integration
 
 import (
 	"bytes"
-	"encoding/hex"
 	"fmt"
 	"maps"
 	"net/http"
@@ -156,9 +155,13 @@ func TestRestoreSavesWhatIsLeftAndListsTheRest(t *testing.T) {
 }
 
 func TestRestoreKeepsEverySoundFrameOfACompressedFile(t *testing.T) {
+	const frame = 64 << 10
 	m, s := newMachine(t), newStore(t, minio)
 	mnt := m.mount(s.url, "--init")
-	text := []byte(hex.EncodeToString(randomBytes(1, 2<<20)))
+	var text []byte
+	for line := range slices.Chunk(randomBytes(1, 2<<20), 32) {
+		text = fmt.Appendf(text, "this much repeats, and %x does not\n", line)
+	}
 	writeFile(t, mnt.path("text"), text)
 	mnt.umount()
 	segments := s.segmentsOver(100 << 10)
@@ -170,7 +173,7 @@ func TestRestoreKeepsEverySoundFrameOfACompressedFile(t *testing.T) {
 	s.Put(segments[0]+".3", piece)
 
 	var report restoreReport
-	if code := m.report(&report, "restore", s.url, "--to", "out"); code != 5 || report.Problems[0].Missing > 6*64<<10 {
+	if code := m.report(&report, "restore", s.url, "--to", "out"); code != 5 || report.Problems[0].Missing > 6*frame || report.Problems[0].Missing < frame {
 		t.Fatalf("exit code %d: %+v", code, report)
 	}
 	got, err := os.ReadFile(m.path("out/text.partial"))
@@ -269,6 +272,6 @@ func TestRestoreToAFullDiskSaysSo(t *testing.T) {
 	mountTmpfs(t, m.path("out"), "1m")
 	mnt := m.mount(s.url, "--init")
 	writeRandom(t, mnt.path("big"), 1, 2<<20)
-	t.Log(m.fails(1, "no space left", "restore", mnt.dir, "--to", "out"))
+	m.refuses("no space left", "restore", mnt.dir, "--to", "out")
 	wantTree(t, m.path("out"), listing{})
 }
