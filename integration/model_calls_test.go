@@ -118,6 +118,9 @@ var modelAttrOps = []modelOp{
 	}},
 	{"chown", 3, func(d *modelDice) modelCall {
 		name, uid, gid := d.path(), pickOne(d, -1, 0, alice.uid, bob.uid), pickOne(d, -1, 0, alice.gid, teamGroup)
+		if uid == -1 && gid == -1 { // FUSE does not say that this is a chown; see docs/posix.md
+			gid = noteDrawn(d, bob.gid)
+		}
 		return func(s *modelSide) error { return unix.Lchown(s.root+name, uid, gid) }
 	}},
 	{"utimens", 6, func(d *modelDice) modelCall {
