@@ -106,10 +106,10 @@ func TestPackages(t *testing.T) {
 
 func testTarball(t *testing.T, name, arch string) {
 	dir := tempDir(t)
-	sh(t, dir, `mkdir tar; tar -C tar -xf "$1.tar.gz"; dpkg-deb -x "$1.deb" deb; diff -r tar deb/usr
+	sh(t, dir, `mkdir tar; tar -C tar -xf "$1.tar.gz"; dpkg-deb -x "$1.deb" deb; diff -r -x zsh tar deb/usr
 		test "$(dpkg-deb -f "$1.deb" Version Architecture | xargs)" = "Version: 1.2.3 Architecture: $2"
 		cd tar; test sbin/mount.porfs -ef bin/porfs
-		ls share/{zsh/vendor-completions/_porfs,fish/vendor_completions.d/porfs.fish,doc/porfs/docs/format.md}
+		ls share/{zsh/site-functions/_porfs,fish/vendor_completions.d/porfs.fish,doc/porfs/docs/format.md}
 		zgrep -q -e --no-repair share/man/man1/porfs-audit-run.1.gz
 		grep -q klauspost/reedsolomon share/doc/porfs/copyright`, name, arch)
 
