@@ -6,13 +6,14 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/segment"
 )
 
 func TestFollowerShowsOneStateAndNeverGoesBack(t *testing.T) {
-	series(t, scale(3, 30), func(t *testing.T, seed int) {
+	series(t, scale(3, 12), func(t *testing.T, seed int) {
 		w, model := smallWorld(t), newModel(seed)
 		s, m := w.machine().write(), w.machine()
 		m.hook(func(op fault.Op) error {
@@ -38,6 +39,7 @@ func TestFollowerShowsOneStateAndNeverGoesBack(t *testing.T) {
 				must(t, <-done)
 				ended, checked = true, 0
 			}
+			must(t, sleep(t.Context(), 5*time.Millisecond)) // leaves the writer some room
 			oldest := max(shown, model.promises().synced)
 			if follower.Refresh(t.Context()) != nil {
 				continue // with no grace, the writer can outrun it

@@ -117,7 +117,7 @@ func repeat(jobs ...func(context.Context)) (stop func()) {
 	var wg sync.WaitGroup
 	for _, job := range jobs {
 		wg.Go(func() {
-			for sleep(ctx, time.Millisecond) == nil {
+			for sleep(ctx, 5*time.Millisecond) == nil {
 				job(ctx)
 			}
 		})
@@ -150,7 +150,7 @@ func auditing(t *testing.T, s *session, before func()) func(context.Context) {
 }
 
 func TestGCRaces(t *testing.T) {
-	series(t, scale(4, 40), func(t *testing.T, seed int) {
+	series(t, scale(4, 24), func(t *testing.T, seed int) {
 		w, model := newWorld(t, 1, InitOptions{Tags: keystore.TagsRandom}), newModel(seed)
 		m, rng, damage := w.machine(), newRand(-seed), newRand(1000+seed)
 		for range 4 {

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
@@ -256,7 +257,8 @@ func TestNewestHeadIsUnreadable(t *testing.T) {
 	s := m.write()
 	s.put("a", "alpha").sync()
 	older := w.objects(0, "heads/")
-	s.put("b", "beta").close()
+	s.put("b", "beta").gc(GCOptions{Grace: time.Hour}) // so that the next pass writes no head
+	s.close()
 	for name := range w.objects(0, "heads/") {
 		if _, ok := older[name]; !ok {
 			must(t, w.buckets[0].Put(t.Context(), name, []byte("spoilt")))
