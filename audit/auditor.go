@@ -65,6 +65,8 @@ type Auditor struct {
 	urgent  atomic.Bool   // some segment should not wait for the scheduled tests to end
 	flight  chan struct{} // a semaphore for direct challenges
 
+	restUntil time.Time // belongs to the round that has the turn
+
 	meters []meterMark // guarded by ledger.mu
 	alerts sync.Mutex  // keeps alerts in order
 	files  fileCache

@@ -7,7 +7,7 @@ import (
 
 const (
 	// idleAfter is how long after a read or write the user counts as busy.
-	idleAfter = 500 * time.Millisecond
+	idleAfter = time.Second
 	// While the user is busy, each piece of work is followed by a pause
 	// restFactor times as long. maxRest keeps audits from starving.
 	restFactor = 20
@@ -16,20 +16,18 @@ const (
 
 func (r *round) userIsBusy() bool { return time.Since(r.opts.Volume.LastUse()) < idleAfter }
 
-// giveWay does some work, and then rests for as long as the user is busy and
-// is owed time.
+// giveWay does some work, once the user is idle or has had the pause that
+// earlier work owes. That debt carries over from one round to the next.
 func (r *round) giveWay(ctx context.Context, work func() error) error {
-	began := time.Now()
-	if err := work(); err != nil {
-		return err
-	}
-	until := time.Now().Add(min(restFactor*time.Since(began), maxRest))
-	for r.userIsBusy() && time.Now().Before(until) && !r.cutShort() {
-		if err := sleep(ctx, min(time.Until(until), idleAfter/4)); err != nil {
+	for r.userIsBusy() && time.Now().Before(r.restUntil) && !r.cutShort() {
+		if err := sleep(ctx, min(time.Until(r.restUntil), idleAfter/8)); err != nil {
 			return err
 		}
 	}
-	return nil
+	began := time.Now()
+	err := work()
+	r.restUntil = time.Now().Add(min(restFactor*time.Since(began), maxRest))
+	return err
 }
 
 func sleep(ctx context.Context, d time.Duration) error {

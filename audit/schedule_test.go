@@ -240,6 +240,7 @@ func TestAuditsGiveWay(t *testing.T) {
 			t.Errorf("the audit took %v with nobody about", idle)
 		}
 		w.busy = true
+		took()
 		if share := 20 * latency.Seconds() / took().Seconds(); share > 0.05 {
 			t.Errorf("the audit had the store for %.2f of the time", share)
 		}
