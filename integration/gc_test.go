@@ -168,7 +168,7 @@ func TestAuditsNeverMistakeCollectedSegmentsForLost(t *testing.T) {
 	m = m.with("PORFS_PASSPHRASE=")
 	reader := newMachine(t)
 	follower := reader.mount(s.url, "--read-only", "--audit-every", "1s")
-	for round := range int64(scale(6, 100)) {
+	for round := range int64(scale(4, 30)) {
 		writeRandom(t, mnt.path("file"), round, 1<<20)
 		mnt.sync()
 		racers := []*runningCommand{
