@@ -64,10 +64,10 @@ func detach(ctx context.Context, volume string) error {
 			break
 		}
 	}
-	if err = cmd.Wait(); cmd.ProcessState.ExitCode() > 0 {
+	if _ = cmd.Wait(); cmd.ProcessState.ExitCode() > 0 {
 		return exitCode(cmd.ProcessState.ExitCode())
 	}
-	return errors.Join(errors.New("the daemon ended before the mount was ready:"), err)
+	return fmt.Errorf("the daemon ended before the mount was ready (%v)", cmd.ProcessState)
 }
 
 // logPath gives each daemon that can run beside another a log of its own.
