@@ -1,9 +1,7 @@
 package integration
 
 import (
-	"io/fs"
 	"os"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -224,15 +222,8 @@ func TestLocalStateIsClosedToOtherUsers(t *testing.T) {
 	sh(t, mnt.dir, `echo spooled >file; sync file`)
 
 	var paths []string
-	collect := func(path string, d fs.DirEntry, err error) error {
-		if err == nil && !d.IsDir() {
-			paths = append(paths, path)
-		}
-		return nil // the daemon's files come and go
-	}
 	eventually(t, commandTimeout, "there is a file of each kind", func() bool {
-		paths = nil
-		_, _ = filepath.WalkDir(m.home, collect), filepath.WalkDir(m.cache, collect)
+		paths = strings.Fields(sh(t, m.dir, `find "$@" -ignore_readdir_race ! -type d`, m.home, m.cache))
 		return !slices.ContainsFunc([]string{".sock", "/keystore/keys", "/keystore/pads/", "/spool/", "/logs/", "/audit/", m.cache}, func(part string) bool {
 			return !strings.Contains(strings.Join(paths, " "), part)
 		})

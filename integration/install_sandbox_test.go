@@ -100,9 +100,9 @@ func (s sandbox) sh(t *testing.T, script string, args ...string) string {
 
 // shAs runs a script as a user, in that user's home folder and with none of
 // porfs's folders named in the environment.
-func (s sandbox) shAs(t *testing.T, user, script string, args ...string) string {
+func (s sandbox) shAs(t *testing.T, user, script string, args ...string) {
 	t.Helper()
-	return s.sh(t, `unset PORFS_HOME XDG_CACHE_HOME
+	s.sh(t, `unset PORFS_HOME XDG_CACHE_HOME
 		[[ $1 == root ]] || HOME=/srv/$1
 		cd "$HOME"
 		exec setpriv --reuid "$1" --regid "$1" --clear-groups bash -euxo pipefail -c "$2" script "${@:3}"`,

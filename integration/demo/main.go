@@ -144,8 +144,8 @@ func (d demo) start(logName string, ready func() bool, name string, args ...stri
 	go func() { ended <- cmd.Wait() }()
 	for timeout := time.After(startTimeout); !ready(); {
 		select {
-		case <-ended:
-			return nil, fmt.Errorf("a program ended early; %s says why", log.Name())
+		case err := <-ended:
+			return nil, errors.Join(fmt.Errorf("a program ended early; %s says why", log.Name()), err)
 		case <-timeout:
 			_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM)
 			return nil, fmt.Errorf("a program did not get ready; %s may say why", log.Name())

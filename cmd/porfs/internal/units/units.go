@@ -94,7 +94,7 @@ func (d *Duration) Set(text string) error {
 		}
 		switch {
 		case m[2] == "M":
-			return errors.New("M could be minutes or months; write m for minutes, and months in days")
+			return errors.New("the unit M could be minutes or months; write m for minutes, and months in days")
 		case name == "" && value != 0:
 			return fmt.Errorf("%s needs a unit: s, m, h, d or w", m[1])
 		case name != "" && !ok:
