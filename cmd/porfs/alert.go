@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -65,19 +66,24 @@ func (a *alerter) send(s *session, alert audit.Alert) {
 	}
 }
 
-func (a *alerter) run(ctx context.Context, log zerolog.Logger) {
-	lingering, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	defer cancel()
-	defer context.AfterFunc(ctx, func() { time.AfterFunc(lastAlertsTime, cancel) })()
-	for ctx.Err() == nil || len(a.queue) > 0 {
-		select {
-		case alert := <-a.queue:
-			if output, err := a.execute(lingering, alert); err != nil {
+// start runs the commands. stop waits for those that are due, and must be
+// called once nothing sends any more.
+func (a *alerter) start(log zerolog.Logger) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var wg sync.WaitGroup
+	wg.Go(func() {
+		for alert := range a.queue {
+			if output, err := a.execute(ctx, alert); err != nil {
 				log.Error().Err(err).Bytes("output", output).Msg("the alert command failed")
 			}
-		case <-ctx.Done():
 		}
-	}
+	})
+	return sync.OnceFunc(func() {
+		defer cancel()
+		defer time.AfterFunc(lastAlertsTime, cancel).Stop()
+		close(a.queue)
+		wg.Wait()
+	})
 }
 
 func (a *alerter) execute(ctx context.Context, alert volumeAlert) ([]byte, error) {

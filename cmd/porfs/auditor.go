@@ -91,7 +91,7 @@ func (a *auditSettings) start(s *session) (bool, error) {
 		})
 	}
 	if a.alerts != nil {
-		s.background(func(ctx context.Context) { a.alerts.run(ctx, s.log) })
+		s.stopAlerts = a.alerts.start(s.log)
 	}
 	if a.period > 0 {
 		ctx, stop := context.WithCancel(s.ctx)

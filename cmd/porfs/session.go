@@ -24,6 +24,8 @@ type session struct {
 	log     zerolog.Logger
 	volume  *fs.Volume
 	auditor *audit.Auditor
+	// stopAlerts, if set, delivers the alerts that the last audits have raised.
+	stopAlerts func()
 
 	server  *control.Server
 	unmount func(context.Context, progress) error // nil without a mount
@@ -125,6 +127,9 @@ func (s *session) closeVolume(ctx context.Context) error {
 	s.cancel()
 	s.mu.Unlock()
 	s.work.Wait()
+	if s.stopAlerts != nil {
+		s.stopAlerts()
+	}
 	if err := s.auditor.Close(); err != nil {
 		s.log.Warn().Err(err).Msg("the latest verdicts are not kept")
 	}
