@@ -117,6 +117,7 @@ func BenchmarkScaleManyFiles(b *testing.B) {
 	}
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(large.mounts.median(), "s/mount")
+	b.ReportMetric(large.mounts.median()/small.mounts.median(), "mount-ratio")
 	for what, pair := range map[string][2]samples{
 		"lookup":           {small.lookups, large.lookups},
 		"scattered-lookup": {small.scattered, large.scattered},
