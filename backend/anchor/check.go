@@ -50,23 +50,34 @@ func (a *Anchor) checkCopies(ctx context.Context, slot int, head Head, repair bo
 		faults = append(faults, f)
 	}
 
-	config := a.Config()
+	var configErrs, headErrs [copies]error
+	var wg sync.WaitGroup
 	for nth := range copies {
-		name := copyName(configName, nth)
-		data, err := readSmall(ctx, store, name, maxConfigSize)
-		if err == nil {
-			var c storedConfig
-			if c, err = openConfig(a.master, data); err == nil && (c.Generation < config.Generation || c.Slot != slot) {
-				err = errOutdated
+		wg.Go(func() { configErrs[nth] = a.checkConfigCopy(ctx, slot, nth) })
+		wg.Go(func() {
+			body, err := a.readHeadCopy(ctx, store, head.Number, nth)
+			if headErrs[nth] = err; err == nil && !bytes.Equal(body, head.Body) {
+				headErrs[nth] = errNotAuthentic
 			}
-		}
-		note(name, err, func() []byte { return sealConfig(a.master, a.Config(), slot) })
-
-		body, err := a.readHeadCopy(ctx, store, head.Number, nth)
-		if err == nil && !bytes.Equal(body, head.Body) {
-			err = errNotAuthentic
-		}
-		note(copyName(head.Number.name(), nth), err, func() []byte { return a.sealHead(head) })
+		})
+	}
+	wg.Wait()
+	for nth := range copies {
+		note(copyName(configName, nth), configErrs[nth], func() []byte { return sealConfig(a.master, a.Config(), slot) })
+		note(copyName(head.Number.name(), nth), headErrs[nth], func() []byte { return a.sealHead(head) })
 	}
 	return faults
+}
+
+func (a *Anchor) checkConfigCopy(ctx context.Context, slot, nth int) error {
+	generation := a.Config().Generation
+	data, err := readSmall(ctx, a.pool.At(slot), copyName(configName, nth), maxConfigSize)
+	if err != nil {
+		return err
+	}
+	c, err := openConfig(a.master, data)
+	if err == nil && (c.Generation < generation || c.Slot != slot) {
+		return errOutdated
+	}
+	return err
 }
