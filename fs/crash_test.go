@@ -79,7 +79,7 @@ func liveUntilCut(m *machine, before *model, seed int) *model {
 }
 
 func TestPowerLoss(t *testing.T) {
-	series(t, scale(12, 100), func(t *testing.T, seed int) {
+	series(t, scale(12, 200), func(t *testing.T, seed int) {
 		w := smallWorld(t)
 		m, model := w.machine(), newModel(seed)
 		for life := range 10 {

@@ -93,5 +93,5 @@ func TestSnapshotOutlivesItsFiles(t *testing.T) {
 		t.Errorf("after deleting the snapshot: %+v", report)
 	}
 	w.wantTidy(s)
-	w.machine().refuses(Options{Mode: Follow, Snapshot: "old"}, "there is no snapshot")
+	_ = w.machine().refuses(Options{Mode: Follow, Snapshot: "old"}, "there is no snapshot")
 }

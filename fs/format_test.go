@@ -136,7 +136,7 @@ func (r plainReader) files(tree map[string][]byte, space []byte) content {
 }
 
 func TestFormatIsAsDocumented(t *testing.T) {
-	w, model := littered(t, InitOptions{})
+	w, model := littered(t)
 	s := w.machine().write()
 	must(t, errors.Join(collect(s), model.changes(s, 30), model.sync(s)))
 	decoder, err := zstd.NewReader(nil, zstd.WithDecoderMaxWindow(1<<20))

@@ -20,8 +20,8 @@ import (
 
 // littered returns a closed volume with dead, half-dead and small segments,
 // data that only a snapshot needs, and old heads.
-func littered(t *testing.T, opts InitOptions) (*world, *model) {
-	w, model := newWorld(t, 1, opts), newModel(7)
+func littered(t *testing.T) (*world, *model) {
+	w, model := smallWorld(t), newModel(7)
 	s := w.machine().write()
 	for round := range 4 {
 		must(t, errors.Join(model.changes(s, 25), model.sync(s)))
@@ -48,7 +48,7 @@ var errMetadata = errors.New("unreadable for the test")
 // failEachStepOfGC fails each operation of a pass that arm counts. The stores
 // must be sound right afterwards, and the next pass must finish the job.
 func failEachStepOfGC(t *testing.T, arm func(m *machine, fails func() bool) Options) {
-	base, promised := littered(t, InitOptions{})
+	base, promised := littered(t)
 	pass := func(t *testing.T, n int) (ops int) {
 		w := base.clone(t)
 		m := w.machine()
@@ -189,8 +189,33 @@ func TestGCRaces(t *testing.T) {
 	})
 }
 
+// The moments that a race would have to hit: while a pass moves data, before
+// it lists the pieces, and before it deletes.
+func TestWorkInTheMiddleOfGC(t *testing.T) {
+	w, model := littered(t)
+	m := w.machine()
+	s := m.write()
+	moments := map[fault.Kind]*sync.Once{fault.Read: {}, fault.List: {}, fault.Delete: {}}
+	var worked atomic.Int64
+	m.hook(func(op fault.Op) error {
+		if once := moments[op.Kind]; once != nil && strings.HasPrefix(op.Name, "segments/") {
+			once.Do(func() {
+				worked.Add(1)
+				if err := errors.Join(model.changes(s, 20), model.createSnapshot(s), model.changes(s, 20), model.sync(s)); err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		return nil
+	})
+	if s.gc(GCOptions{}); int(worked.Load()) != len(moments) {
+		t.Fatalf("the pass came to %d of the moments", worked.Load())
+	}
+	model.wantRecovered(t, w)
+}
+
 func TestGrace(t *testing.T) {
-	w, model := littered(t, InitOptions{})
+	w, model := littered(t)
 	reader, s := w.machine().open(Options{Mode: Follow}), w.machine()
 	before := w.objects(0, "segments/")
 	collectAfter := func(wait time.Duration) GCReport {
@@ -216,7 +241,7 @@ func TestGrace(t *testing.T) {
 }
 
 func TestDryRunTellsAndChangesNothing(t *testing.T) {
-	w, _ := littered(t, InitOptions{})
+	w, _ := littered(t)
 	m := w.machine()
 	m.hook(func(op fault.Op) error {
 		if op.Kind != fault.Read && op.Kind != fault.List {
@@ -236,8 +261,8 @@ func TestDryRunTellsAndChangesNothing(t *testing.T) {
 }
 
 func TestGCLeavesForeignObjects(t *testing.T) {
-	w, _ := littered(t, InitOptions{})
-	other, _ := littered(t, InitOptions{})
+	w, _ := littered(t)
+	other, _ := littered(t)
 	foreign := other.objects(0, "segments/")
 	for name := range w.objects(0, "") {
 		foreign[name+".bak"], foreign["copy/"+name] = 0, 0
@@ -281,7 +306,7 @@ func TestGCPrunesPads(t *testing.T) {
 
 // What a successor uploads looks like garbage to the writer it replaced.
 func TestReplacedWriterDeletesNothing(t *testing.T) {
-	w, model := littered(t, InitOptions{})
+	w, model := littered(t)
 	m := w.machine()
 	s := m.write()
 	var once sync.Once

@@ -66,8 +66,8 @@ func TestReplacedWriterKeepsItsSpool(t *testing.T) {
 	a.open(Options{Unsynced: true}).want(mine).close()
 	a.write().want(theirs).close() // sets its changes aside
 	a.open(Options{Unsynced: true}).want(mine).close()
-	a.refuses(Options{Mode: Write, Unsynced: true}, "only be opened for inspecting")
-	b.refuses(Options{Unsynced: true}, "no changes that missed the store")
+	_ = a.refuses(Options{Mode: Write, Unsynced: true}, "only be opened for inspecting")
+	_ = b.refuses(Options{Unsynced: true}, "no changes that missed the store")
 	w.wantRecovered(theirs)
 }
 

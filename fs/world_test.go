@@ -168,7 +168,7 @@ func (w *world) machine() *machine {
 
 // copy returns a machine with a copy of all that m has written to its disk.
 func (m *machine) copy() *machine {
-	c := m.world.machine()
+	c := m.machine()
 	must(m.t, os.CopyFS(c.home.Dir, os.DirFS(m.home.Dir)))
 	_, err := vfs.Clone(m.disk, c.disk, m.home.Dir, c.home.Dir)
 	must(m.t, err)
