@@ -276,7 +276,9 @@ func collect(s *session) error {
 }
 
 // packEarly does what the writer does by itself only with far more data.
-func packEarly(s *session) error { return s.writer.packAhead(context.Background()) }
+func packEarly(s *session) error {
+	return s.once(context.Background(), func(ctx context.Context, w *writer) error { return w.packAhead(ctx) })
+}
 
 // step does one thing of the mixed workload.
 func (m *model) step(s *session) error {
