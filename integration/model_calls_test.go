@@ -63,10 +63,14 @@ var modelNameOps = []modelOp{
 	{"rmdir", 3, onPath(func(_ *modelSide, name string) error { return unix.Rmdir(name) })},
 	{"readdir", 2, onPath(func(s *modelSide, name string) error {
 		return withFile(name, unix.O_DIRECTORY, func(fd int) error {
-			buf := make([]byte, 8192)
-			n, err := unix.Getdents(fd, buf)
-			_, _, names := unix.ParseDirent(buf[:max(n, 0)], -1, nil)
-			return s.gave(slices.Sorted(slices.Values(names)), err)
+			var names []string
+			for buf := make([]byte, 8192); ; { // any signal can cut a call short
+				n, err := unix.Getdents(fd, buf)
+				if n <= 0 {
+					return s.gave(slices.Sorted(slices.Values(names)), err)
+				}
+				_, _, names = unix.ParseDirent(buf[:n], -1, names)
+			}
 		})
 	})},
 }
