@@ -12,9 +12,21 @@ const (
 	// restFactor times as long. maxRest keeps audits from starving.
 	restFactor = 20
 	maxRest    = 10 * time.Second
+	maxDelay   = 5 * time.Second
 )
 
-func (r *round) userIsBusy() bool { return time.Since(r.opts.Volume.LastUse()) < idleAfter }
+func (a *Auditor) userIsBusy() bool { return time.Since(a.opts.Volume.LastUse()) < idleAfter }
+
+// awaitLull puts a scheduled round off for a while if the user is busy, since
+// most bursts of work are short.
+func (a *Auditor) awaitLull(ctx context.Context) error {
+	for began := time.Now(); a.userIsBusy() && !a.urgent.Load() && time.Since(began) < maxDelay; {
+		if err := sleep(ctx, idleAfter/8); err != nil {
+			return err
+		}
+	}
+	return nil
+}
 
 // giveWay does some work, once the user is idle or has had the pause that
 // earlier work owes. That debt carries over from one round to the next.

@@ -84,6 +84,9 @@ func (s *scheduler) step(ctx context.Context) (wait, effort time.Duration, err e
 		return wait, time.Since(now), nil
 	}
 	effort = time.Since(now)
+	if err := s.awaitLull(ctx); err != nil {
+		return 0, 0, err
+	}
 
 	ctx, r, err := s.begin(ctx, kindScheduled, Request{})
 	if err != nil {

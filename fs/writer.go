@@ -27,7 +27,7 @@ const (
 	bulkInterval = 15 * time.Second
 	// packAhead is how much must be waiting in the spool for it to be packed
 	// before a flush asks for it.
-	packAhead = 32 << 20
+	packAhead = 8 << 20
 	// pollInterval is how often a wait looks whether it is still wanted.
 	pollInterval = 50 * time.Millisecond
 )

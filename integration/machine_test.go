@@ -192,7 +192,7 @@ func (m *machine) adopt(dir string) *mount {
 	check(m.t, err)
 	m.t.Cleanup(func() {
 		mnt.kill()
-		if unix.Unmount(dir, unix.MNT_DETACH) == syscall.EPERM {
+		if err := unix.Unmount(dir, unix.MNT_DETACH); errors.Is(err, syscall.EPERM) {
 			_ = exec.Command("fusermount3", "-uzq", dir).Run()
 		}
 		_ = unix.Close(mnt.pidfd)

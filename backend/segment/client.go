@@ -15,8 +15,9 @@ import (
 // How many whole segments may be in memory. Writing and reading back have
 // separate allowances, so that neither can starve the other.
 const (
-	maxBuilders = 3
-	maxScans    = 2
+	maxBuilders   = 4
+	maxScans      = 2
+	builderMemory = 336 << 20 // much parity makes for fewer builders
 )
 
 // maxForeignObjects bounds a listing that a store could make endless.
@@ -54,7 +55,7 @@ type Client struct {
 func NewClient(pool *backend.Pool, layout Layout, keys *keystore.Keystore, opts Options) *Client {
 	c := &Client{
 		pool: pool, layout: layout, keys: keys, opts: opts,
-		builders: make(chan struct{}, maxBuilders),
+		builders: make(chan struct{}, min(maxBuilders, builderMemory/layout.fullSize())),
 		scans:    make(chan struct{}, maxScans),
 	}
 	c.extractor.init(c)
@@ -85,7 +86,7 @@ func (c *Client) reportDamage(s Info) {
 func borrow(ctx context.Context, semaphore chan struct{}, l Layout) (records, error) {
 	select {
 	case semaphore <- struct{}{}:
-		return mem.Get(int(Info{Size: l.Capacity(), Layout: l}.StoredSize())), nil
+		return mem.Get(l.fullSize()), nil
 	case <-ctx.Done():
 		return nil, context.Cause(ctx)
 	}

@@ -129,6 +129,9 @@ func (l Layout) Pieces() int { return l.Data + l.Parity }
 // Capacity returns the most bytes that one segment holds.
 func (l Layout) Capacity() int { return maxBlocks / l.Data * l.Data * BlockSize }
 
+// fullSize returns the size of all objects of a full segment.
+func (l Layout) fullSize() int { return maxBlocks / l.Data * l.Pieces() * RecordSize }
+
 // SpareStores returns how many of the stores can be lost, whichever they are.
 func (l Layout) SpareStores(stores int) int {
 	lost := 0

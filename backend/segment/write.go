@@ -21,6 +21,14 @@ type Builder struct {
 	stored []bool // by piece
 }
 
+// buildTables has the code make its tables while the first segment is still
+// filling, and not when someone waits for it.
+var buildTables = sync.OnceFunc(func() {
+	if code, err := por.NewCode(1, 2); err == nil {
+		_ = code.Encode(make(records, 2*RecordSize).blocks()) // a real segment will tell
+	}
+})
+
 // NewBuilder waits until there is room for another segment in memory, and
 // draws its id. No id is used twice, so no nonce or pad covers two contents.
 func (c *Client) NewBuilder(ctx context.Context) (*Builder, error) {
@@ -28,6 +36,7 @@ func (c *Client) NewBuilder(ctx context.Context) (*Builder, error) {
 	if !ok {
 		return nil, errAuditOnly
 	}
+	buildTables()
 	buf, err := borrow(ctx, c.builders, c.layout)
 	if err != nil {
 		return nil, err

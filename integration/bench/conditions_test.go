@@ -14,7 +14,7 @@ import (
 // The figures of porfs alone.
 const (
 	auditTime    = "audit of one full segment, s"
-	largestFetch = "most fetched for one of the first 500 random reads, KiB"
+	largestFetch = "most fetched for one of the first 1,000 random reads, KiB"
 	sharedFetch  = "fetched by 8 readers of a damaged file, times its size"
 	idleLoad     = "idle, % of a core"
 )
@@ -92,7 +92,7 @@ func (r *run) traffic() {
 	v.remount()
 	fetched()
 	var most int64
-	v.readRandomly(coldReads, func() { most = max(most, fetched()) })
+	v.readRandomly(randomReads, func() { most = max(most, fetched()) })
 	r.record("porfs", largestFetch, float64(most)/1024)
 
 	v.dropPieces()

@@ -9,7 +9,7 @@ import (
 
 // report prints the medians and their ratios as Markdown.
 func (r *run) report() {
-	figures := []string{write, read, untar, readTree, randomRead}
+	figures := []string{write, read, untar, readTree, randomRead, manyReads}
 	fmt.Printf("\nMedians of %d rounds on %d cores. The tree has %d files.\n\n", *rounds, runtime.NumCPU(), r.files)
 	row := func(label string, value func(figure string) string) {
 		cells := []string{label}

@@ -17,14 +17,15 @@ const (
 	read       = "read it, MiB/s"
 	untar      = "untar, files/s"
 	readTree   = "read the tree, files/s"
-	randomRead = "random 4 KiB reads/s"
+	randomRead = "1,000 random 4 KiB reads, per s"
+	manyReads  = "10,000 of them, per s"
 	peakMemory = "peak memory, MiB"
 )
 
 const (
 	pageSize    = 4096
-	randomReads = 2000
-	coldReads   = 500 // after which porfs starts to treat the file as hot
+	randomReads = 1000
+	moreReads   = 10_000
 )
 
 // rate returns how much of something is done each second.
@@ -98,6 +99,10 @@ func (r *run) bulkData(s system) {
 	r.record(s.name, read, v.readBulk(1))
 	v.remount()
 	r.record(s.name, randomRead, v.readRandomly(randomReads, nil))
+	if s.name != "rclone" { // which caches nothing, and would keep its pace for a minute
+		v.remount()
+		r.record(s.name, manyReads, v.readRandomly(moreReads, nil))
+	}
 }
 
 func (r *run) tree(s system) {

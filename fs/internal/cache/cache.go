@@ -22,7 +22,7 @@ import (
 const (
 	// FileRecords is how many consecutive records share a sparse file. A Load
 	// or Save stays within one.
-	FileRecords = 1024
+	FileRecords = 2048
 
 	suffix = ".records"
 	// maxFiles bounds the memory of the index.

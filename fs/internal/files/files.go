@@ -59,13 +59,15 @@ type FS struct {
 
 // New returns the filesystem in a database.
 func New(parts Parts) *FS {
-	return &FS{parts: parts, held: map[uint64]uint64{}, orphans: map[uint64]bool{}}
+	f := &FS{parts: parts, held: map[uint64]uint64{}, orphans: map[uint64]bool{}}
+	f.used()
+	return f
 }
 
 // Close frees what open files still pin.
 func (f *FS) Close() { f.pins.close() }
 
-// LastUse returns when a file was last read or written.
+// LastUse returns when a file was last read or written, or else when New was called.
 func (f *FS) LastUse() time.Time { return time.Unix(0, f.lastUse.Load()) }
 
 func (f *FS) used() { f.lastUse.Store(f.parts.Now().UnixNano()) }

@@ -6,8 +6,8 @@ import "sync"
 // file's have cost about what fetching all of it would, it is hot: each further
 // miss also brings its surroundings into the cache.
 const (
-	minHotReads  = 512
-	bytesPerRead = 2 << 20 // what a transfer moves in the time of one request
+	minHotReads  = 1024
+	bytesPerRead = 1 << 20 // what a transfer moves in the time of one request
 	maxHeated    = 1024    // files
 )
 

@@ -27,8 +27,9 @@ func (f *FS) plan(ino, off uint64, length int) (p plan, err error) {
 			return syscall.EISDIR
 		}
 		p = plan{fileSize: n.Size, length: int(min(uint64(length), n.Size-min(off, n.Size)))}
+		locator := f.parts.Data.Locator(r)
 		return r.Extents(n, off, off+uint64(p.length), func(e tree.Extent) (err error) {
-			p.parts, err = f.parts.Data.Locate(r, p.parts, space.Range{Start: e.Addr, End: e.Addr + e.Len()}, int(e.Off-off))
+			p.parts, err = locator.Locate(p.parts, space.Range{Start: e.Addr, End: e.Addr + e.Len()}, int(e.Off-off))
 			return err
 		})
 	})

@@ -37,7 +37,7 @@ func (j *Job) locate(ino, off, end uint64) (parts []space.Part, err error) {
 		return r.Extents(n, off, end, func(e tree.Extent) error {
 			for at, step := uint64(0), e.Len(); at < e.Len(); {
 				want := space.Range{Start: e.Addr + at, End: e.Addr + min(at+step, e.Len())}
-				found, err := j.Data.Locate(r, nil, want, int(e.Off+at-off))
+				found, err := j.Data.Locator(r).Locate(nil, want, int(e.Off+at-off))
 				if err != nil && !errors.Is(err, space.ErrUnplaced) {
 					return err
 				} else if err != nil && step > segment.BlockSize {

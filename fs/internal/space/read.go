@@ -2,8 +2,6 @@ package space
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"slices"
 	"sync"
 
@@ -11,7 +9,6 @@ import (
 
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/cache"
-	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/spool"
 )
 
@@ -22,17 +19,6 @@ const (
 	// neighbours that share them.
 	keptFrames = 64
 )
-
-// ErrUnplaced means that a file refers to bytes which are in no segment,
-// because the spool lost them before they were uploaded.
-var ErrUnplaced = errors.New("the data never reached the store")
-
-// A Part is a piece of a read, and where its bytes are.
-type Part struct {
-	Run
-	At   int          // its position in the read
-	Info segment.Info // zero if the bytes are in the spool
-}
 
 // An Access says what a read suggests about the next ones.
 type Access int
@@ -75,44 +61,6 @@ func NewReader(ctx context.Context, client *segment.Client, spool *spool.Spool, 
 
 // Close waits for reading ahead to end, which cancelling the context hastens.
 func (r *Reader) Close() { r.windows.close() }
-
-// Locate appends to parts the places of the bytes at some addresses, which are
-// wanted from position at of a read on.
-func (r *Reader) Locate(db meta.Reader, parts []Part, want Range, at int) ([]Part, error) {
-	placed, err := Address(db, PlacedKey)
-	if err != nil {
-		return nil, err
-	}
-	next := want.Start
-	if stored := (Range{want.Start, min(want.End, placed)}); stored.Start < stored.End {
-		var entry segment.Entry
-		err := Runs(db, stored, func(run Run) (err error) {
-			if run = run.Slice(stored); run.Start != next {
-				return meta.Stop
-			}
-			if entry.ID != run.Segment {
-				if entry, _, err = Lookup(db, r.client.Layout(), run.Segment); err != nil {
-					return err
-				}
-			}
-			if needs := run.Needs(); needs.Off+needs.Len > entry.Size {
-				return fmt.Errorf("run at %d is outside segment %v: %w", run.Start, run.Segment, meta.ErrMalformed)
-			}
-			parts, next = append(parts, Part{run, at + int(next-want.Start), entry.Info}), run.End
-			return nil
-		})
-		if err != nil {
-			return nil, err
-		}
-		if next != stored.End {
-			return nil, fmt.Errorf("address %d: %w", next, ErrUnplaced)
-		}
-	}
-	if next < want.End {
-		parts = append(parts, Part{Run: Run{Range: Range{next, want.End}}, At: at + int(next-want.Start)})
-	}
-	return parts, nil
-}
 
 // Read fills the parts of buf.
 func (r *Reader) Read(buf []byte, parts []Part, access Access) error {

@@ -84,7 +84,7 @@ func (s *shelf) close() {
 func (s *shelf) read(r Range, access Access) (data []byte, err error) {
 	var parts []Part
 	err = s.db.View(func(db meta.Reader) error {
-		parts, err = s.reader.Locate(db, nil, r, 0)
+		parts, err = s.reader.Locator(db).Locate(nil, r, 0)
 		return err
 	})
 	if err != nil {

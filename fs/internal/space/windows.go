@@ -1,6 +1,7 @@
 package space
 
 import (
+	"bytes"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -10,7 +11,7 @@ import (
 )
 
 // A read fetches just the blocks that it needs, unless a window holds them. A
-// window is 4 MiB of a segment, fetched whole once the demand for it is worth
+// window is 8 MiB of a segment, fetched whole once the demand for it is worth
 // more than the requests it would save. Demand is counted in bytes: those that
 // sequential readers are coming to, and a price for each request made.
 const (
@@ -24,6 +25,7 @@ const (
 
 	// WindowMemory bounds the bytes in all windows.
 	WindowMemory = 128 << 20
+	maxSaving    = 4
 	maxWindows   = 1024
 	maxWarming   = 4
 	// A window that was fetched for a reader is kept for it for at least
@@ -53,6 +55,7 @@ type window struct {
 type windows struct {
 	reader *Reader
 	wg     sync.WaitGroup
+	saving chan struct{} // a semaphore
 
 	mu      sync.Mutex
 	held    map[windowKey]*window
@@ -62,6 +65,7 @@ type windows struct {
 }
 
 func (ws *windows) init(r *Reader) {
+	ws.saving = make(chan struct{}, maxSaving)
 	ws.reader, ws.held, ws.demand, ws.warming = r, map[windowKey]*window{}, map[windowKey]int{}, map[windowKey]bool{}
 }
 
@@ -118,7 +122,7 @@ func (ws *windows) readWithin(p []byte, s segment.Info, off int, access Access) 
 
 	first := off / segment.BlockSize
 	count := (off+len(p)-1)/segment.BlockSize - first + 1
-	use := &cacheUse{Cache: ws.reader.cache, save: access != Scan}
+	use := &cacheUse{Cache: ws.reader.cache, save: access != Scan, later: ws}
 	span := ws.reader.client.Read(ws.reader.ctx, s, first, count, use)
 	defer span.Close()
 	if use.fetched.Load() && span.Err() == nil {
@@ -257,13 +261,32 @@ func (ws *windows) release(w *window) {
 type cacheUse struct {
 	*cache.Cache
 	save    bool
+	later   *windows // if a program is waiting
 	fetched atomic.Bool
 }
 
 // Save is called with what came from the store.
 func (u *cacheUse) Save(id segment.ID, first int, buf []byte) {
 	u.fetched.Store(true)
-	if u.save {
+	if u.save && (u.later == nil || !u.later.saveLater(id, first, buf)) {
 		u.Cache.Save(id, first, buf)
 	}
+}
+
+// saveLater keeps a small read from waiting for the cache, unless many already would.
+func (ws *windows) saveLater(id segment.ID, first int, buf []byte) bool {
+	if len(buf) > FrameSize {
+		return false
+	}
+	select {
+	case ws.saving <- struct{}{}:
+	default:
+		return false
+	}
+	buf = bytes.Clone(buf)
+	ws.wg.Go(func() {
+		ws.reader.cache.Save(id, first, buf)
+		<-ws.saving
+	})
+	return true
 }

@@ -1,0 +1,95 @@
+package space
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/meta"
+)
+
+// ErrUnplaced means that a file refers to bytes which are in no segment,
+// because the spool lost them before they were uploaded.
+var ErrUnplaced = errors.New("the data never reached the store")
+
+// A Part is a piece of a read, and where its bytes are.
+type Part struct {
+	Run
+	At   int          // its position in the read
+	Info segment.Info // zero if the bytes are in the spool
+}
+
+// A Locator finds addresses in one state. It remembers what it has looked up,
+// since a file that was rewritten in many places comes back to the same runs.
+type Locator struct {
+	db       meta.Reader
+	layout   segment.Layout
+	placed   uint64
+	err      error // of reading placed
+	segments map[segment.ID]segment.Info
+	recent   [2]Run
+}
+
+// Locator returns a Locator for a state, which must not change while it is used.
+func (r *Reader) Locator(db meta.Reader) *Locator {
+	l := &Locator{db: db, layout: r.client.Layout(), segments: map[segment.ID]segment.Info{}}
+	l.placed, l.err = Address(db, PlacedKey)
+	return l
+}
+
+// Locate appends to parts the places of the bytes at some addresses, which are
+// wanted from position at of a read on.
+func (l *Locator) Locate(parts []Part, want Range, at int) ([]Part, error) {
+	if l.err != nil {
+		return nil, l.err
+	}
+	next := want.Start
+	if stored := (Range{want.Start, min(want.End, l.placed)}); stored.Start < stored.End {
+		err := l.runs(stored, func(run Run) error {
+			if run = run.Slice(stored); run.Start != next {
+				return meta.Stop
+			}
+			info, err := l.segmentOf(run)
+			parts, next = append(parts, Part{run, at + int(next-want.Start), info}), run.End
+			return err
+		})
+		if err != nil {
+			return nil, err
+		}
+		if next != stored.End {
+			return nil, fmt.Errorf("address %d: %w", next, ErrUnplaced)
+		}
+	}
+	if next < want.End {
+		parts = append(parts, Part{Run: Run{Range: Range{next, want.End}}, At: at + int(next-want.Start)})
+	}
+	return parts, nil
+}
+
+func (l *Locator) runs(within Range, fn func(Run) error) error {
+	for i, run := range l.recent {
+		if run.Start <= within.Start && within.End <= run.End {
+			l.recent[0], l.recent[i] = run, l.recent[0]
+			return fn(run)
+		}
+	}
+	return Runs(l.db, within, func(run Run) error {
+		l.recent = [2]Run{run, l.recent[0]}
+		return fn(run)
+	})
+}
+
+func (l *Locator) segmentOf(run Run) (segment.Info, error) {
+	info, ok := l.segments[run.Segment]
+	if !ok {
+		entry, _, err := Lookup(l.db, l.layout, run.Segment)
+		if err != nil {
+			return info, err
+		}
+		info, l.segments[run.Segment] = entry.Info, entry.Info
+	}
+	if needs := run.Needs(); needs.Off+needs.Len > info.Size {
+		return info, fmt.Errorf("run at %d is outside segment %v: %w", run.Start, run.Segment, meta.ErrMalformed)
+	}
+	return info, nil
+}
