@@ -20,7 +20,7 @@ const (
 
 // NewestHead returns the highest number, as epoch and sequence, that SawHead was
 // given in any process, or zeros. A damaged record is an error, since passing
-// over it would let a rollback through; ForgetHead clears it.
+// over it would let a rollback through.
 func (ks *Keystore) NewestHead() ([2]uint64, error) {
 	path := filepath.Join(ks.dir, headFile)
 	file, err := os.ReadFile(path)
@@ -53,20 +53,6 @@ func (ks *Keystore) SawHead(n [2]uint64) error {
 	})
 	if err != nil {
 		return fmt.Errorf("record the newest head: %w", err)
-	}
-	return nil
-}
-
-// ForgetHead makes any head acceptable again, for a user who accepts a rollback.
-func (ks *Keystore) ForgetHead() error {
-	err := ks.locked(func() error {
-		if err := os.Remove(filepath.Join(ks.dir, headFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
-		}
-		return syncFolder(ks.dir)
-	})
-	if err != nil {
-		return fmt.Errorf("forget the newest head: %w", err)
 	}
 	return nil
 }

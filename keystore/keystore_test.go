@@ -254,7 +254,7 @@ func TestNewestHeadOnlyRises(t *testing.T) {
 	check(t, os.Truncate(filepath.Join(ks.dir, headFile), 20))
 	is(t, errOf(ks.NewestHead()), errDamaged)
 	is(t, ks.SawHead([2]uint64{1, 1}), errDamaged)
-	check(t, ks.ForgetHead())
+	check(t, os.Remove(filepath.Join(ks.dir, headFile)))
 	if got := must(ks.NewestHead()); got != [2]uint64{} {
 		t.Errorf("%v was not forgotten", got)
 	}

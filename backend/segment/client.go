@@ -103,8 +103,8 @@ func newID(master keystore.MasterKey) (id ID) {
 	return id
 }
 
-// Owns reports whether the id was drawn for this volume.
-func (c *Client) Owns(id ID) bool {
+// owns reports whether the id was drawn for this volume.
+func (c *Client) owns(id ID) bool {
 	master, ok := c.keys.Master()
 	check := id[idRandom:]
 	return ok && subtle.ConstantTimeCompare(check, master.Derive("segment id", id[:idRandom])[:len(check)]) == 1
@@ -125,7 +125,7 @@ func (c *Client) List(ctx context.Context, slot int, fn func(Piece) error) error
 	unverified := 0
 	err := store.List(ctx, prefix, "", func(o backend.Object) error {
 		id, number, ok := parsePieceName(o.Name)
-		ok = ok && number < c.layout.Pieces() && (!canTell || c.Owns(id))
+		ok = ok && number < c.layout.Pieces() && (!canTell || c.owns(id))
 		if !ok || !canTell {
 			if unverified++; unverified > maxForeignObjects {
 				return fmt.Errorf("more than %d objects are not known to be the volume's", maxForeignObjects)

@@ -102,7 +102,7 @@ func lookForPieces(ctx context.Context, stores *backend.Pool, log zerolog.Logger
 		store := stores.At(slot)
 		switch err := store.List(ctx, "segments/", "", func(backend.Object) error { return found }); {
 		case errors.Is(err, backend.ErrNoStore):
-			return fmt.Errorf("%s: %w", store.Name, err)
+			return store.Blame(err)
 		case !errors.Is(err, found):
 			log.Warn().Err(err).Str("store", store.Name).Msg("no piece was found; check the address")
 		}

@@ -78,7 +78,7 @@ func (l Local) read(ctx context.Context, s segment.Info, first, count int) ([]by
 	buf := make([]byte, count*segment.RecordSize)
 	n, err := store.Read(ctx, s.ID.PieceName(piece), int64(first%s.PieceRecords())*segment.RecordSize, buf)
 	if err != nil && !errors.Is(err, backend.ErrNotFound) {
-		return nil, fmt.Errorf("%s: %w", store.Name, err)
+		return nil, store.Blame(err)
 	}
 	clear(buf[n-n%segment.RecordSize:])
 	return buf, nil

@@ -7,12 +7,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"runtime"
 	"slices"
 	"sort"
 	"strconv"
 	"sync"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/porfs/porfs/fs/internal/disk"
@@ -288,10 +290,13 @@ func (s *Spool) Release(before uint64) error {
 		errs = append(errs, f.Close())
 	}
 	s.inUse.Unlock()
+	// Freeing the pages takes a while, and a sync is waiting.
+	var removals errgroup.Group
+	removals.SetLimit(runtime.GOMAXPROCS(0))
 	for _, f := range done {
-		errs = append(errs, s.disk.Remove(s.path(f.base)))
+		removals.Go(func() error { return s.disk.Remove(s.path(f.base)) })
 	}
-	if err := errors.Join(errs...); err != nil {
+	if err := errors.Join(append(errs, removals.Wait())...); err != nil {
 		return fmt.Errorf("emptying the spool: %w", err)
 	}
 	return nil
