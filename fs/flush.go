@@ -105,7 +105,7 @@ func (w *writer) flushInTurn(ctx context.Context, e edit) error {
 	cut := v.db.Cut()
 	defer cut.Close()
 	if !cut.Dirty && e == nil && !w.checkpoint && !w.unsettled.Load() {
-		w.trouble.note(nil) // that of a job which has been given up
+		w.trouble.forget()
 		return nil
 	}
 

@@ -47,6 +47,13 @@ func (t *trouble) note(err error) {
 	t.cause = err
 }
 
+// forget drops a failure whose upload is no longer wanted.
+func (t *trouble) forget() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.cause = nil
+}
+
 func (t *trouble) get() (since time.Time, cause error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -144,6 +151,9 @@ func (v *Volume) once(ctx context.Context, job func(context.Context, *writer) er
 		}
 		return nil
 	})
+	if !v.db.Dirty() {
+		w.trouble.forget() // or it would count against the next job
+	}
 	return cmp.Or(err, failure)
 }
 

@@ -51,7 +51,7 @@ func install(binary string) error {
 	defer func() { _ = os.RemoveAll(temp) }()
 
 	fmt.Fprintf(os.Stderr, "Building MinIO into %s. This takes some minutes, once.\n", binary)
-	cmd := exec.Command("go", "install", minioModule)
+	cmd := exec.Command("go", "install", "-ldflags=-s -w", minioModule)
 	cmd.Dir = temp
 	cmd.Env = append(os.Environ(), "GOBIN="+temp, "CGO_ENABLED=0")
 	if out, err := cmd.CombinedOutput(); err != nil {
