@@ -30,6 +30,8 @@ const (
 	Neighbour               // a small file from its start: those written with it may follow
 	Stream                  // part of a sequence
 	Scan                    // part of a sequence so long that it would only flush the cache
+
+	scattered // a small part of a sequence, whose neighbours in the segment come much later
 )
 
 // A Reader reads by address, from the spool or the store.
@@ -80,6 +82,9 @@ func (r *Reader) readPart(buf []byte, p Part, access Access) error {
 	if p.Info.Size == 0 {
 		return r.spool.ReadAt(buf, p.Start)
 	}
+	if r.isScattered(p, access) {
+		access = scattered
+	}
 	if !p.compressed() {
 		return r.windows.read(buf, p.Info, p.Off, access)
 	}
@@ -125,16 +130,17 @@ func (r *Reader) keepFrame(f frame) {
 // Expect says that a sequential reader is coming to some parts.
 func (r *Reader) Expect(parts []Part, access Access) {
 	for _, p := range parts {
-		if p.Info.Size == 0 {
-			continue
-		}
-		// Scattered small parts will be wanted again and again.
-		if p.Len() < FrameSize/2 {
-			r.windows.expect(p.Info, p.Needs(), Stream)
-		} else {
+		if p.Info.Size > 0 && !r.isScattered(p, access) {
 			r.windows.expect(p.Info, p.Needs(), access)
 		}
 	}
+}
+
+// isScattered picks the parts that are better served from the cache than from
+// windows: a file rewritten in many places wants a little of each window, again
+// and again.
+func (r *Reader) isScattered(p Part, access Access) bool {
+	return access >= Stream && p.Len() < FrameSize/2 && r.cache.Limit() > WindowMemory
 }
 
 // CacheSize returns how many bytes the cache can hold.

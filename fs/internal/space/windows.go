@@ -139,6 +139,10 @@ func (ws *windows) missed(s segment.Info, key windowKey, access Access) {
 	case Random:
 	case Hot:
 		ws.warm(s, key)
+	case scattered:
+		if ws.addDemand(key, 2*streamDemand) >= enoughDemand {
+			ws.warm(s, key)
+		}
 	case Neighbour:
 		ws.want(s, key.index, neighbourDemand, Neighbour)
 	default:
@@ -158,6 +162,7 @@ func (ws *windows) warm(s segment.Info, key windowKey) {
 		ws.mu.Lock()
 		defer ws.mu.Unlock()
 		delete(ws.warming, key)
+		delete(ws.demand, key)
 	})
 }
 
@@ -180,6 +185,15 @@ func (ws *windows) expect(s segment.Info, r segment.Range, access Access) {
 	}
 }
 
+// addDemand returns the demand for a window. ws.mu is held.
+func (ws *windows) addDemand(key windowKey, demand int) int {
+	if len(ws.demand) >= maxDemands {
+		clear(ws.demand)
+	}
+	ws.demand[key] += demand
+	return ws.demand[key]
+}
+
 // want adds to the demand for a window, and starts to fetch it if that is
 // enough and there is room. ws.mu is held.
 func (ws *windows) want(s segment.Info, index, demand int, access Access) {
@@ -187,10 +201,7 @@ func (ws *windows) want(s segment.Info, index, demand int, access Access) {
 	if size <= 0 || ws.held[key] != nil {
 		return
 	}
-	if len(ws.demand) >= maxDemands {
-		clear(ws.demand)
-	}
-	if ws.demand[key] += demand; ws.demand[key] < min(enoughDemand, size) || !ws.makeRoom(size) {
+	if ws.addDemand(key, demand) < min(enoughDemand, size) || !ws.makeRoom(size) {
 		return
 	}
 	delete(ws.demand, key)
