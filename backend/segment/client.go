@@ -15,7 +15,7 @@ import (
 // How many whole segments may be in memory. Writing and reading back have
 // separate allowances, so that neither can starve the other.
 const (
-	maxBuilders   = 4
+	maxBuilders   = 3
 	maxScans      = 2
 	builderMemory = 336 << 20 // much parity makes for fewer builders
 )
