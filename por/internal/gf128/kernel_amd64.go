@@ -7,7 +7,6 @@ import "github.com/klauspost/cpuid/v2"
 const (
 	clmul128 kernel = iota + 1 // PCLMULQDQ
 	clmul256                   // VPCLMULQDQ with AVX2
-	clmul512                   // VPCLMULQDQ with AVX-512
 )
 
 var best = func() kernel {
@@ -16,10 +15,8 @@ var best = func() kernel {
 		return portable
 	case !has(cpuid.VPCLMULQDQ, cpuid.AVX2):
 		return clmul128
-	case !has(cpuid.AVX512F, cpuid.AVX512BW):
-		return clmul256
 	}
-	return clmul512
+	return clmul256
 }()
 
 func dot(k kernel, a, b []byte) (sum [Size]byte) {
@@ -27,9 +24,6 @@ func dot(k kernel, a, b []byte) (sum [Size]byte) {
 	switch {
 	case k == portable:
 		return dotPortable(a, b)
-	case k == clmul512 && len(a) >= 64:
-		done = len(a) &^ 63
-		addDot512(&sum, &a[0], &b[0], done)
 	case k == clmul256 && len(a) >= 32:
 		done = len(a) &^ 31
 		addDot256(&sum, &a[0], &b[0], done)
@@ -46,9 +40,6 @@ func addScaled(k kernel, dst []byte, c *[Size]byte, src []byte) {
 	case k == portable:
 		addScaledPortable(dst, c, src)
 		return
-	case k == clmul512 && len(dst) >= 64:
-		done = len(dst) &^ 63
-		addScaled512(&dst[0], c, &src[0], done)
 	case k == clmul256 && len(dst) >= 32:
 		done = len(dst) &^ 31
 		addScaled256(&dst[0], c, &src[0], done)
@@ -67,13 +58,7 @@ func addDot128(sum *[Size]byte, a, b *byte, n int)
 func addDot256(sum *[Size]byte, a, b *byte, n int)
 
 //go:noescape
-func addDot512(sum *[Size]byte, a, b *byte, n int)
-
-//go:noescape
 func addScaled128(dst *byte, c *[Size]byte, src *byte, n int)
 
 //go:noescape
 func addScaled256(dst *byte, c *[Size]byte, src *byte, n int)
-
-//go:noescape
-func addScaled512(dst *byte, c *[Size]byte, src *byte, n int)

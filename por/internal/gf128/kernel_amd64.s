@@ -76,7 +76,7 @@ loop:
 	FINISH
 	RET
 
-// The processors that run this one are bound by the multiplier, so it makes do
+// This one is bound by the multiplier, so it makes do
 // with three products: mid = (a0 + a1)(b0 + b1) + lo + hi.
 //
 // func addDot256(sum *[Size]byte, a, b *byte, n int)
@@ -111,45 +111,6 @@ loop:
 	VPXOR Y2, Y1, Y1
 	HALVE(Y0, X0)
 	HALVE(Y1, X1)
-	HALVE(Y2, X2)
-	VZEROUPPER
-	FINISH
-	RET
-
-// func addDot512(sum *[Size]byte, a, b *byte, n int)
-TEXT ·addDot512(SB), NOSPLIT, $0-32
-	MOVQ sum+0(FP), DX
-	MOVQ a+8(FP), SI
-	MOVQ b+16(FP), DI
-	MOVQ n+24(FP), CX
-	VPXOR X0, X0, X0
-	VPXOR X1, X1, X1
-	VPXOR X2, X2, X2
-
-loop:
-	VMOVDQU64 (SI), Z3
-	VMOVDQU64 (DI), Z4
-	VPCLMULQDQ $0x00, Z4, Z3, Z5
-	VPCLMULQDQ $0x01, Z4, Z3, Z6
-	VPCLMULQDQ $0x10, Z4, Z3, Z7
-	VPCLMULQDQ $0x11, Z4, Z3, Z8
-	VPXORQ Z5, Z0, Z0
-	VPXORQ Z6, Z7, Z7
-	VPXORQ Z7, Z1, Z1
-	VPXORQ Z8, Z2, Z2
-	ADDQ $64, SI
-	ADDQ $64, DI
-	SUBQ $64, CX
-	JNZ loop
-
-	VEXTRACTI64X4 $1, Z0, Y3
-	VPXOR Y3, Y0, Y0
-	HALVE(Y0, X0)
-	VEXTRACTI64X4 $1, Z1, Y3
-	VPXOR Y3, Y1, Y1
-	HALVE(Y1, X1)
-	VEXTRACTI64X4 $1, Z2, Y3
-	VPXOR Y3, Y2, Y2
 	HALVE(Y2, X2)
 	VZEROUPPER
 	FINISH
@@ -213,39 +174,6 @@ loop:
 	ADDQ $32, SI
 	ADDQ $32, DI
 	SUBQ $32, CX
-	JNZ loop
-
-	VZEROUPPER
-	RET
-
-// func addScaled512(dst *byte, c *[Size]byte, src *byte, n int)
-TEXT ·addScaled512(SB), NOSPLIT, $0-32
-	MOVQ dst+0(FP), DI
-	MOVQ c+8(FP), DX
-	MOVQ src+16(FP), SI
-	MOVQ n+24(FP), CX
-	SCALE
-	VSHUFI64X2 $0, Z4, Z4, Z4
-	VSHUFI64X2 $0, Z5, Z5, Z5
-	VSHUFI64X2 $0, Z7, Z7, Z7
-
-loop:
-	VMOVDQU64 (SI), Z6
-	VPCLMULQDQ $0x00, Z4, Z6, Z0
-	VPCLMULQDQ $0x10, Z4, Z6, Z1
-	VPCLMULQDQ $0x01, Z5, Z6, Z2
-	VPCLMULQDQ $0x11, Z5, Z6, Z3
-	VPXORQ Z2, Z0, Z0
-	VPXORQ Z3, Z1, Z1
-	VPCLMULQDQ $0x01, Z7, Z1, Z2
-	VPSLLDQ $8, Z1, Z1
-	VPXORQ (DI), Z0, Z0
-	VPXORQ Z1, Z0, Z0
-	VPXORQ Z2, Z0, Z0
-	VMOVDQU64 Z0, (DI)
-	ADDQ $64, SI
-	ADDQ $64, DI
-	SUBQ $64, CX
 	JNZ loop
 
 	VZEROUPPER
