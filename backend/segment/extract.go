@@ -14,7 +14,7 @@ import (
 const (
 	// maxPatches and maxPatchBytes bound the rebuilt blocks kept in memory.
 	maxPatches    = 1024
-	maxPatchBytes = 160 << 20
+	maxPatchBytes = 80 << 20
 	// lostMemory is how long reads take an extraction's word that a segment is
 	// lost, instead of fetching all of it again for every block.
 	lostMemory = 10 * time.Second

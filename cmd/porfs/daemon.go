@@ -25,7 +25,7 @@ const lingerTime = 3 * time.Second
 
 // heapLimit is where the collector starts to work harder, unless GOMEMLIMIT
 // says otherwise. Left alone, it lets the heap grow to twice what is in use.
-const heapLimit = 320 << 20
+const heapLimit = 272 << 20
 
 // A mounted volume is served until it is unmounted or told to end.
 type mounted struct {
