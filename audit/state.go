@@ -4,8 +4,6 @@ import (
 	"fmt"
 	"slices"
 	"time"
-
-	"github.com/porfs/porfs/backend"
 )
 
 // A State is what is known of a segment, or of a volume's worst segment.
@@ -92,93 +90,4 @@ func weaker(a, b *Test) *Test {
 		return b
 	}
 	return a
-}
-
-// A Cost is what auditing and repair have spent.
-type Cost struct {
-	Reads           int64 `json:"reads"`
-	Writes          int64 `json:"writes"`
-	Lists           int64 `json:"lists"`
-	BytesRead       int64 `json:"bytes_read"`
-	BytesWritten    int64 `json:"bytes_written"`
-	ProverResponses int64 `json:"prover_responses"`
-	ProverBytes     int64 `json:"prover_bytes"`
-}
-
-func costOf(s backend.Stats) Cost {
-	return Cost{Reads: s.Reads, Writes: s.Writes, Lists: s.Lists, BytesRead: s.BytesRead, BytesWritten: s.BytesWritten}
-}
-
-// Requests returns the number of requests to the stores.
-func (c Cost) Requests() int64 { return c.Reads + c.Writes + c.Lists }
-
-func (c *Cost) add(d Cost) {
-	c.Reads += d.Reads
-	c.Writes += d.Writes
-	c.Lists += d.Lists
-	c.BytesRead += d.BytesRead
-	c.BytesWritten += d.BytesWritten
-	c.ProverResponses += d.ProverResponses
-	c.ProverBytes += d.ProverBytes
-}
-
-// Prices are a provider's, in dollars.
-type Prices struct {
-	GBMonth      float64 `json:"gb_month"`
-	GBOut        float64 `json:"gb_out"`
-	ThousandPuts float64 `json:"thousand_puts"` // and listings
-	ThousandGets float64 `json:"thousand_gets"`
-}
-
-// StandardPrices returns those of S3 Standard.
-func StandardPrices() Prices {
-	return Prices{GBMonth: 0.023, GBOut: 0.09, ThousandPuts: 0.005, ThousandGets: 0.0004}
-}
-
-// gigabyte is the unit that S3 bills in.
-const gigabyte = 1 << 30
-
-// Dollars estimates what a cost comes to.
-func (c Cost) Dollars(p Prices) float64 {
-	return float64(c.BytesRead+c.ProverBytes)/gigabyte*p.GBOut +
-		float64(c.Reads)/1000*p.ThousandGets + float64(c.Writes+c.Lists)/1000*p.ThousandPuts
-}
-
-// An Event is one round of auditing, or a run of scheduled rounds that found
-// nothing new.
-type Event struct {
-	Time  time.Time `json:"time"`
-	Until time.Time `json:"until"`
-	// Kind is "scheduled", "audit", "repair" or "key rebuild".
-	Kind  string `json:"kind"`
-	State State  `json:"state"` // of the volume, afterwards
-
-	Tested     int `json:"tested"`   // segments
-	Damaged    int `json:"damaged"`  // segments, newly found so
-	Repaired   int `json:"repaired"` // segments
-	Pieces     int `json:"pieces_written"`
-	Objects    int `json:"objects_written"` // copies of the configuration or a head
-	Challenges int `json:"challenges"`
-
-	Weakest *Test    `json:"weakest,omitempty"`
-	Cost    Cost     `json:"cost"`
-	Notes   []string `json:"notes,omitempty"` // the first few
-}
-
-const kindScheduled = "scheduled"
-
-func (e *Event) eventful() bool { return e.Damaged+e.Repaired+e.Pieces+e.Objects > 0 }
-
-// absorb adds a later event to e, if it says the same and is soon enough.
-func (e *Event) absorb(next Event, within time.Duration) bool {
-	if e.Kind != kindScheduled || next.Kind != kindScheduled || e.State != next.State ||
-		e.eventful() || next.eventful() || len(e.Notes) != len(next.Notes) || next.Time.Sub(e.Time) > within {
-		return false
-	}
-	e.Until, e.Notes = next.Until, next.Notes
-	e.Tested += next.Tested
-	e.Challenges += next.Challenges
-	e.Weakest = weaker(e.Weakest, next.Weakest)
-	e.Cost.add(next.Cost)
-	return true
 }

@@ -73,9 +73,6 @@ type Meter struct {
 	unanswered atomic.Int64 // requests since the last answer
 }
 
-// NewMeter returns a Meter that passes requests on to s.
-func NewMeter(s Store) *Meter { return &Meter{store: s} }
-
 // Stats returns the counts since the Meter was made.
 func (m *Meter) Stats() Stats { return m.total.Stats() }
 

@@ -10,11 +10,11 @@ import (
 )
 
 func TestMeterConforms(t *testing.T) {
-	storetest.Run(t, func(*testing.T) backend.Store { return backend.NewMeter(fault.Memory()) })
+	storetest.Run(t, func(*testing.T) backend.Store { return backend.NewMember("test", fault.Memory()).Meter })
 }
 
 func TestMeterCounts(t *testing.T) {
-	m := backend.NewMeter(fault.Memory())
+	m := backend.NewMember("test", fault.Memory()).Meter
 	var outer, inner backend.Usage
 	ctx := backend.WithUsage(t.Context(), &outer)
 	storetest.Check(t, m.Put(ctx, "a", make([]byte, 10)))
@@ -37,7 +37,7 @@ func TestMeterCounts(t *testing.T) {
 
 func TestMeterDown(t *testing.T) {
 	s := fault.New(fault.Memory())
-	m := backend.NewMeter(s)
+	m := backend.NewMember("test", s).Meter
 	for i, step := range []struct {
 		err  error
 		down bool

@@ -19,13 +19,13 @@ type Member struct {
 
 // NewMember wraps a bare adapter.
 func NewMember(name string, adapter Store) *Member {
-	meter := NewMeter(adapter)
+	meter := &Meter{store: adapter}
 	return &Member{Store: Retry(meter), Name: name, Meter: meter}
 }
 
-// Blame puts the store's name before an error that does not mention it.
+// Blame puts the store's name before an error, unless that is nil or mentions it.
 func (m *Member) Blame(err error) error {
-	if strings.Contains(err.Error(), m.Name) {
+	if err == nil || strings.Contains(err.Error(), m.Name) {
 		return err
 	}
 	return fmt.Errorf("%s: %w", m.Name, err)

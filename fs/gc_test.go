@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/porfs/porfs/audit"
+	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/tree"
@@ -38,8 +39,8 @@ func (w *world) wantTidy(s *session) {
 	w.t.Helper()
 	w.wantWhole(s)
 	pieces, heads := len(w.objects(0, "segments/")), len(w.objects(0, "heads/"))
-	if want := len(s.segments("")) * s.client.Layout().Pieces(); pieces != want || heads != headCopies {
-		w.t.Fatalf("the store holds %d pieces and %d copies of heads, want %d and %d", pieces, heads, want, headCopies)
+	if want := len(s.segments("")) * s.client.Layout().Pieces(); pieces != want || heads != anchor.Copies {
+		w.t.Fatalf("the store holds %d pieces and %d copies of heads, want %d and %d", pieces, heads, want, anchor.Copies)
 	}
 }
 

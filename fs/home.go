@@ -26,11 +26,7 @@ func (h Home) member(ctx context.Context, loc location.Location) (*backend.Membe
 	if h.dial != nil {
 		return backend.NewMember(loc.Name(), h.dial(loc)), nil
 	}
-	store, err := loc.Open(ctx)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", loc.Name(), err)
-	}
-	return backend.NewMember(loc.Name(), store), nil
+	return loc.Open(ctx)
 }
 
 func (h Home) pool(ctx context.Context, locs []location.Location) (*backend.Pool, error) {
@@ -132,25 +128,19 @@ func (h Home) readConfig(ctx context.Context, loc location.Location) (*anchor.Se
 	if errors.Is(err, anchor.ErrNoVolume) {
 		return nil, fmt.Errorf("%s %w; make one with porfs init", loc.Name(), err)
 	} else if err != nil {
-		return nil, inStore(loc, err)
+		return nil, store.Blame(err)
 	}
 	return sealed, nil
-}
-
-// inStore names the store in an error, which may be nil, unless that does so already.
-func inStore(loc location.Location, err error) error {
-	if err == nil || strings.Contains(err.Error(), loc.Name()) {
-		return err
-	}
-	return fmt.Errorf("%s: %w", loc.Name(), err)
 }
 
 func unlock(loc location.Location, sealed *anchor.Sealed, secret string) (keystore.MasterKey, error) {
 	master, err := sealed.Unlock(secret)
 	if errors.Is(err, keystore.ErrWrongPassphrase) {
-		err = fmt.Errorf("%w; the recovery key opens the volume too", err)
+		return master, fmt.Errorf("%s: %w; the recovery key opens the volume too", loc.Name(), err)
+	} else if err != nil {
+		return master, fmt.Errorf("%s: %w", loc.Name(), err)
 	}
-	return master, inStore(loc, err)
+	return master, nil
 }
 
 // knownKey returns the master key of a volume that has moved to a new address.

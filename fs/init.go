@@ -114,7 +114,7 @@ func (h Home) checkEmpty(ctx context.Context, loc location.Location) error {
 	if err = anchor.CheckEmpty(ctx, store); errors.Is(err, anchor.ErrVolumeThere) {
 		return fmt.Errorf("%s %w; mount it, or choose another place", loc.Name(), err)
 	}
-	return inStore(loc, err)
+	return store.Blame(err)
 }
 
 // retire stops the addresses of a new volume from leading to an earlier one.

@@ -16,9 +16,6 @@ import (
 // deleteBatch is how many objects S3 deletes in one request.
 const deleteBatch = 1000
 
-// headCopies is how many objects a head has in each store.
-const headCopies = 3
-
 // A sweep deletes what the newest head does not need. Its order keeps it safe:
 //
 //  1. List the pieces.
@@ -185,11 +182,11 @@ func (s *sweep) judge(ctx context.Context, newest anchor.Number) (*sentence, err
 			due = i
 		}
 		if n == newest {
-			s.tally((i-due)*headCopies*s.v.client.Pool().Len(), 0, false)
+			s.tally((i-due)*anchor.Copies*s.v.client.Pool().Len(), 0, false)
 		}
 	}
 	result.heads = numbers[:due]
-	s.tally(due*headCopies*s.v.client.Pool().Len(), 0, true)
+	s.tally(due*anchor.Copies*s.v.client.Pool().Len(), 0, true)
 
 	for id, l := range s.listed {
 		if s.needed[id] {

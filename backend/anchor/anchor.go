@@ -22,8 +22,8 @@ import (
 // Format is the version of everything that this code writes to a store.
 const Format = 1
 
-// copies is how often each store holds the configuration and each head.
-const copies = 3
+// Copies is how often each store holds the configuration and each head.
+const Copies = 3
 
 // maxListed bounds a listing of small objects that a store could make endless.
 const maxListed = 5_000_000

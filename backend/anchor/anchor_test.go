@@ -129,7 +129,7 @@ func TestNewerFormatsAreRefusedAndLeftAlone(t *testing.T) {
 	ctx := t.Context()
 	t.Run("every configuration", func(t *testing.T) {
 		f := created(t, 1)
-		for nth := range copies {
+		for nth := range Copies {
 			f.put(copyName(configName, nth), []byte("porfsC\x00\x02"))
 		}
 		storetest.Says(t, errOf(ReadConfig(ctx, f.stores[0])), "format 2", "upgrade porfs")

@@ -50,9 +50,9 @@ func (a *Anchor) checkCopies(ctx context.Context, slot int, head Head, repair bo
 		faults = append(faults, f)
 	}
 
-	var configErrs, headErrs [copies]error
+	var configErrs, headErrs [Copies]error
 	var wg sync.WaitGroup
-	for nth := range copies {
+	for nth := range Copies {
 		wg.Go(func() { configErrs[nth] = a.checkConfigCopy(ctx, slot, nth) })
 		wg.Go(func() {
 			body, err := a.readHeadCopy(ctx, store, head.Number, nth)
@@ -62,7 +62,7 @@ func (a *Anchor) checkCopies(ctx context.Context, slot int, head Head, repair bo
 		})
 	}
 	wg.Wait()
-	for nth := range copies {
+	for nth := range Copies {
 		note(copyName(configName, nth), configErrs[nth], func() []byte { return sealConfig(a.master, a.Config(), slot) })
 		note(copyName(head.Number.name(), nth), headErrs[nth], func() []byte { return a.sealHead(head) })
 	}

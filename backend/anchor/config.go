@@ -107,10 +107,10 @@ type Sealed struct {
 
 // ReadConfig fetches the configuration from one store.
 func ReadConfig(ctx context.Context, store backend.Store) (*Sealed, error) {
-	var data [copies][]byte
-	var errs [copies]error
+	var data [Copies][]byte
+	var errs [Copies]error
 	var wg sync.WaitGroup
-	for n := range copies {
+	for n := range Copies {
 		wg.Go(func() { data[n], errs[n] = readSmall(ctx, store, copyName(configName, n), maxConfigSize) })
 	}
 	wg.Wait()
@@ -274,9 +274,9 @@ func (a *Anchor) UpdateConfig(ctx context.Context, spare int, change func(*Confi
 }
 
 func putCopies(ctx context.Context, store backend.Store, base string, data []byte) error {
-	var errs [copies]error
+	var errs [Copies]error
 	var wg sync.WaitGroup
-	for n := range copies {
+	for n := range Copies {
 		wg.Go(func() { errs[n] = store.Put(ctx, copyName(base, n), data) })
 	}
 	wg.Wait()

@@ -46,8 +46,8 @@ func TestEachStoreKnowsTheVolume(t *testing.T) {
 func TestOneCopyOfTheConfigurationIsEnough(t *testing.T) {
 	for at := range len(created(t, 1).get("config.0")) {
 		f := created(t, 1)
-		f.flip(copyName(configName, at%copies), at)
-		f.remove(copyName(configName, (at+1)%copies))
+		f.flip(copyName(configName, at%Copies), at)
+		f.remove(copyName(configName, (at+1)%Copies))
 		f.wantConfig(0, f.config)
 		storetest.Check(t, f.machine().Connect(t.Context()))
 	}
@@ -169,7 +169,7 @@ func TestChangeReachesOtherMachinesAndLateStores(t *testing.T) {
 			t.Fatal("the change was not picked up")
 		}
 		f.stores[2].SetHook(nil)
-		if faults := other.Check(t.Context(), firstHead, true); len(faults) != copies || faults[0].Problem != "outdated" {
+		if faults := other.Check(t.Context(), firstHead, true); len(faults) != Copies || faults[0].Problem != "outdated" {
 			t.Errorf("found %+v", faults)
 		}
 		f.wantConfig(2, writer.Config())

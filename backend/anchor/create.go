@@ -12,7 +12,7 @@ import (
 // CheckEmpty fails unless a store answers and holds no trace of a volume.
 func CheckEmpty(ctx context.Context, store backend.Store) error {
 	err := store.List(ctx, configName+".", "", func(o backend.Object) error {
-		for nth := range copies {
+		for nth := range Copies {
 			if o.Name == copyName(configName, nth) {
 				return ErrVolumeThere
 			}
@@ -48,7 +48,7 @@ func (a *Anchor) Create(ctx context.Context, first Head) error {
 	_, err = a.pool.Most(ctx, 0, func(ctx context.Context, slot int, m *backend.Member) error {
 		config, head := sealConfig(a.master, a.Config(), slot), a.sealHead(first)
 		// Of two racing calls, the first Create lets only one go on.
-		for nth := range copies {
+		for nth := range Copies {
 			for _, o := range []object{{copyName(configName, nth), config}, {copyName(first.Number.name(), nth), head}} {
 				tried[slot] = append(tried[slot], o)
 				if err := m.Create(ctx, o.name, o.data); errors.Is(err, backend.ErrExists) {

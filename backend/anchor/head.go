@@ -15,8 +15,8 @@ import (
 
 const (
 	headPrefix = "heads/"
-	// MaxHeadSize bounds what a head can say.
-	MaxHeadSize = 512 << 10
+	// maxHeadSize bounds what a head can say.
+	maxHeadSize = 512 << 10
 	// maxUnreadable is how many heads that nobody can read a search passes over.
 	maxUnreadable = 16
 )
@@ -40,7 +40,7 @@ func (n Number) name() string { return fmt.Sprintf("%s%016x-%016x", headPrefix, 
 func parseHeadName(name string) (n Number, ok bool) {
 	var nth int
 	_, err := fmt.Sscanf(strings.TrimPrefix(name, headPrefix), "%16x-%16x.%d", &n[0], &n[1], &nth)
-	return n, err == nil && nth >= 0 && nth < copies && copyName(n.name(), nth) == name
+	return n, err == nil && nth >= 0 && nth < Copies && copyName(n.name(), nth) == name
 }
 
 // A Head names one consistent state of the volume.
@@ -56,8 +56,8 @@ func (a *Anchor) sealHead(h Head) []byte {
 // WriteHead writes a head to every store that the volume cannot do without.
 // A number must never be given two bodies.
 func (a *Anchor) WriteHead(ctx context.Context, h Head) error {
-	if len(h.Body) > MaxHeadSize {
-		return fmt.Errorf("head %v has %d bytes, more than the limit of %d", h.Number, len(h.Body), MaxHeadSize)
+	if len(h.Body) > maxHeadSize {
+		return fmt.Errorf("head %v has %d bytes, more than the limit of %d", h.Number, len(h.Body), maxHeadSize)
 	}
 	data := a.sealHead(h)
 	_, err := a.pool.Most(ctx, a.spare, func(ctx context.Context, _ int, m *backend.Member) error {
@@ -70,7 +70,7 @@ func (a *Anchor) WriteHead(ctx context.Context, h Head) error {
 }
 
 func (a *Anchor) readHeadCopy(ctx context.Context, store backend.Store, n Number, nth int) ([]byte, error) {
-	data, err := readSmall(ctx, store, copyName(n.name(), nth), MaxHeadSize+128)
+	data, err := readSmall(ctx, store, copyName(n.name(), nth), maxHeadSize+128)
 	if err != nil {
 		return nil, err
 	}
@@ -82,7 +82,7 @@ func (a *Anchor) readHead(ctx context.Context, n Number, slots []int) (Head, err
 	var unanswered, maybeNewer error
 	for _, slot := range slots {
 		m := a.pool.At(slot)
-		for nth := range copies {
+		for nth := range Copies {
 			body, err := a.readHeadCopy(ctx, m, n, nth)
 			switch {
 			case err == nil:
@@ -178,7 +178,7 @@ func (l *Listing) Newest(ctx context.Context, fallBack bool) (Head, error) {
 func (a *Anchor) DeleteHeads(ctx context.Context, numbers []Number) error {
 	var names []string
 	for _, n := range numbers {
-		for nth := range copies {
+		for nth := range Copies {
 			names = append(names, copyName(n.name(), nth))
 		}
 	}

@@ -36,13 +36,13 @@ func wantFaults(t *testing.T, got, want []Fault) {
 
 func TestHeadsAreOrderedByEpochFirst(t *testing.T) {
 	ctx, f := t.Context(), created(t, 1)
-	a, last := f.machine(), Head{Number{16, 3}, make([]byte, MaxHeadSize)}
+	a, last := f.machine(), Head{Number{16, 3}, make([]byte, maxHeadSize)}
 	for _, h := range []Head{last, {Number{9, 1000}, nil}, secondHead} {
 		storetest.Check(t, a.WriteHead(ctx, h))
 	}
 	f.put("heads/notes", nil)
 	wantNewest(t, a, false, last)
-	storetest.Says(t, a.WriteHead(ctx, Head{Number{17, 1}, make([]byte, MaxHeadSize+1)}), "more than the limit")
+	storetest.Says(t, a.WriteHead(ctx, Head{Number{17, 1}, make([]byte, maxHeadSize+1)}), "more than the limit")
 
 	storetest.Check(t, a.DeleteHeads(ctx, []Number{{9, 1000}}))
 	l, err := a.ListHeads(ctx, secondHead.Number)

@@ -46,10 +46,8 @@ func read(root *os.Root, name string, off int64, buf []byte) (int, error) {
 	// Without O_NONBLOCK, opening a FIFO waits for a writer.
 	f, err := root.OpenFile(name, os.O_RDONLY|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
 	if err != nil {
-		if info, err := root.Lstat(name); absent(err) || err == nil && !info.Mode().IsRegular() {
-			return 0, backend.ErrNotFound
-		}
-		if absent(err) { // and written since
+		info, statErr := root.Lstat(name)
+		if absent(err) || absent(statErr) || statErr == nil && !info.Mode().IsRegular() {
 			return 0, backend.ErrNotFound
 		}
 		return 0, err

@@ -105,16 +105,16 @@ func (l Location) Sub(name string) Location {
 	return l
 }
 
-// Open returns the store's adapter, with no retries. It makes no request.
-func (l Location) Open(ctx context.Context) (backend.Store, error) {
+// Open returns the store, with retries and bookkeeping. It makes no request.
+func (l Location) Open(ctx context.Context) (*backend.Member, error) {
 	if l.s3.Bucket == "" {
-		return dir.New(l.dir), nil
+		return backend.NewMember(l.Name(), dir.New(l.dir)), nil
 	}
-	s, err := s3.New(ctx, l.s3)
+	adapter, err := s3.New(ctx, l.s3)
 	if err != nil {
 		return nil, err
 	}
-	return s, nil
+	return backend.NewMember(l.Name(), adapter), nil
 }
 
 // Prepare makes a missing directory, for a new volume. It does nothing for S3:

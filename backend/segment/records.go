@@ -1,30 +1,21 @@
 package segment
 
-import (
-	"bytes"
-	"fmt"
-)
+// records is a run of records in memory. Sealing and opening work in place, so
+// a record's first BlockSize bytes are at times its plaintext.
+type records []byte
 
-// Check judges a record that came by another way than from its store.
-func (v *Verifier) Check(index int, record []byte) State {
-	if len(record) != RecordSize || index < 0 || index >= v.info.N() {
-		return Spoilt
-	}
-	return v.open(new(nonce), index, bytes.Clone(record))
-}
+func (r records) len() int { return len(r) / RecordSize }
 
-// Records returns a sound segment as it is stored, record after record. The
-// bytes are valid until the scan is closed.
-func (s *Scan) Records() ([]byte, error) {
-	info := s.v.info
-	if s.Err != nil {
-		return nil, fmt.Errorf("segment %v: %w: %w", info.ID, ErrUnavailable, s.Err)
+func (r records) at(i int) []byte { return r.run(i, i+1) }
+
+func (r records) block(i int) []byte { return r.at(i)[:BlockSize:BlockSize] }
+
+func (r records) run(i, j int) records { return r[i*RecordSize : j*RecordSize : j*RecordSize] }
+
+func (r records) blocks() [][]byte {
+	blocks := make([][]byte, r.len())
+	for i := range blocks {
+		blocks[i] = r.block(i)
 	}
-	if damaged := count(s.States, State.Damaged); damaged > 0 {
-		return nil, fmt.Errorf("segment %v has %d damaged records; repair it first", info.ID, damaged)
-	}
-	if err := s.reseal(); err != nil {
-		return nil, err
-	}
-	return s.buf.run(0, info.N()), nil
+	return blocks
 }

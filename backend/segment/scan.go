@@ -3,7 +3,6 @@ package segment
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"fmt"
 	mathrand "math/rand/v2"
 	"slices"
@@ -12,7 +11,6 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/porfs/porfs/keystore"
 	"github.com/porfs/porfs/por"
 )
 
@@ -213,67 +211,6 @@ func (s *Scan) decode(with func(*por.Code, [][]byte, []bool) error) error {
 		erased[i] = !state.Usable()
 	}
 	return with(code, s.buf.run(0, info.N()).blocks(), erased)
-}
-
-// reseal turns the buffer back into the records that were uploaded. Without
-// the pads, a lost record's MSW tag cannot be known, and it gets a random one.
-func (s *Scan) reseal() error {
-	if s.sealed {
-		return nil
-	}
-	if err := s.decode((*por.Code).Decode); err != nil {
-		return err
-	}
-	for i, state := range s.States {
-		if s.v.tags == nil && !state.Usable() {
-			_, _ = rand.Read(s.buf.at(i)[TaggedSize:]) // never fails
-		}
-	}
-	s.v.seal(0, s.buf.run(0, len(s.States)))
-	s.sealed = true
-	return nil
-}
-
-// Repair writes back the pieces that hold a damaged record, and those named in
-// also. It returns the pieces that arrived, also beside an error.
-func (s *Scan) Repair(ctx context.Context, also ...int) (written []int, err error) {
-	info := s.v.info
-	var due []int
-	for piece, states := range slices.Collect(slices.Chunk(s.States, info.PieceRecords())) {
-		if slices.ContainsFunc(states, State.Damaged) || s.mended[piece] || slices.Contains(also, piece) {
-			due = append(due, piece)
-		}
-	}
-	if len(due) == 0 {
-		return nil, nil
-	}
-	if err := s.reseal(); err != nil {
-		return nil, err
-	}
-	stored := make([]bool, info.Layout.Pieces())
-	if err = s.v.client.putPieces(ctx, info, s.buf, due, stored); err != nil {
-		err = fmt.Errorf("repairing segment %v: %w", info.ID, err)
-	}
-	return slices.DeleteFunc(due, func(piece int) bool { return !stored[piece] }), err
-}
-
-// Rekey gives the segment pads for the keystore's current α, such that the
-// tags in the store stay valid: β = σ − α·m. It uploads nothing.
-func (s *Scan) Rekey() error {
-	info, keys := s.v.info, s.v.client.keys
-	if s.Err != nil {
-		return fmt.Errorf("segment %v: %w: %w", info.ID, ErrUnavailable, s.Err)
-	}
-	if err := s.reseal(); err != nil {
-		return err
-	}
-	tags := &keystore.Tags{Pads: make([]por.Element, info.N())}
-	tags.Key, tags.KeyID = keys.CurrentKey()
-	for i := range tags.Pads {
-		record := s.buf.at(i)
-		tags.Pads[i] = tags.Key.Tag(por.Element(record[TaggedSize:]), record[:TaggedSize])
-	}
-	return keys.ReplaceTags(info.ID[:], tags)
 }
 
 // Close frees the scan's memory. States and Err stay valid.

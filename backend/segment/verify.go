@@ -1,6 +1,7 @@
 package segment
 
 import (
+	"bytes"
 	"context"
 	"crypto/aes"
 	"crypto/cipher"
@@ -147,4 +148,12 @@ type nonce [12]byte
 func (n *nonce) of(index int) []byte {
 	binary.BigEndian.PutUint32(n[8:], uint32(index))
 	return n[:]
+}
+
+// Check judges a record that came by another way than from its store.
+func (v *Verifier) Check(index int, record []byte) State {
+	if len(record) != RecordSize || index < 0 || index >= v.info.N() {
+		return Spoilt
+	}
+	return v.open(new(nonce), index, bytes.Clone(record))
 }

@@ -3,9 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"os"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -15,8 +12,6 @@ import (
 	"github.com/porfs/porfs/cmd/porfs/internal/units"
 	"github.com/porfs/porfs/fs"
 )
-
-const tokenVariable = "PORFS_PROVER_TOKEN"
 
 // auditSettings are a mount's flags for its auditor. The zero value suits a
 // single command.
@@ -106,33 +101,3 @@ func (a *auditSettings) start(s *session) (bool, error) {
 	}
 	return true, nil
 }
-
-func addProverFlag(f *pflag.FlagSet, url *string) {
-	f.StringVar(url, "prover", "", "`URL` of a 'porfs prover' beside the store; its token is in $"+tokenVariable)
-}
-
-// A proverAddress can be passed to the process that has the volume.
-type proverAddress struct{ URL, Token string }
-
-func proverAt(url string) proverAddress {
-	if url == "" {
-		return proverAddress{}
-	}
-	return proverAddress{url, os.Getenv(tokenVariable)}
-}
-
-// open returns nil if there is no prover.
-func (p proverAddress) open() (*audit.Prover, error) {
-	if p.URL == "" {
-		return nil, nil
-	} else if p.Token == "" {
-		return nil, usageError{errNoToken}
-	}
-	prover, err := audit.NewProver(p.URL, p.Token)
-	if err != nil {
-		return nil, usageError{fmt.Errorf("--prover: %w", err)}
-	}
-	return prover, nil
-}
-
-var errNoToken = errors.New("a prover needs its token in " + tokenVariable)

@@ -3,8 +3,6 @@ package main
 import (
 	"context"
 	"os"
-	"path/filepath"
-	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -110,42 +108,8 @@ func addConfidenceFlag(f *pflag.FlagSet, confidence *float64) {
 	f.Float64Var(confidence, "confidence", audit.DefaultConfidence, "confidence `level` of each segment's test")
 }
 
-// pathInMount splits a path that lies in a mount, unless another volume is named.
-func pathInMount(path, volume string) (point, inside string, ok bool) {
-	mountOf := func(name string) (full, point string, ok bool) {
-		full, err := filepath.Abs(name)
-		full = canonical(full)
-		point, ok = enclosingMount(full)
-		return full, point, ok && err == nil && name != ""
-	}
-	full, point, ok := mountOf(path)
-	if _, named, _ := mountOf(volume); !ok || volume != "" && named != point {
-		return "", "", false
-	}
-	return point, filepath.Join("/", strings.TrimPrefix(full, point)), true
-}
-
 func segmentProgress(show progress) audit.Progress {
 	return func(stage string, done, total int) {
 		show(ui.Step{Stage: stage + " segments", Done: int64(done), Total: int64(total)})
 	}
-}
-
-// printRound reports on a round that a command has just run.
-func (o *output) printRound(status *audit.Status, err error) error {
-	if err != nil {
-		return err
-	}
-	return o.printState(status.State, status, func() {
-		printEvent(os.Stdout, status.Last)
-		printStatus(os.Stdout, status)
-	})
-}
-
-// printState is print, and ends the command with the state's exit code.
-func (o *output) printState(state audit.State, value any, text func()) error {
-	if err := o.print(value, text); err != nil || state == audit.Healthy {
-		return err
-	}
-	return map[audit.State]exitCode{audit.Unproven: exitUnproven, audit.Degraded: exitDegraded, audit.Lost: exitLost}[state]
 }

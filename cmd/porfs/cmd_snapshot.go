@@ -6,8 +6,6 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"text/tabwriter"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -101,12 +99,11 @@ func newSnapshotListCommand(g *globals) *cobra.Command {
 			return err
 		}
 		return out.print(map[string]any{"snapshots": list}, func() {
-			table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-			defer table.Flush()
-			fmt.Fprintln(table, "NAME\tMADE\tFILES\tSIZE")
+			rows := [][]any{{"NAME", "MADE", "FILES", "SIZE"}}
 			for _, s := range list {
-				fmt.Fprintf(table, "%s\t%s\t%d\t%s\n", ui.Text(s.Name), s.Time.Local().Format(time.DateTime), s.Files, ui.Bytes(int64(s.Bytes)))
+				rows = append(rows, []any{s.Name, when(s.Time), s.Files, ui.Bytes(int64(s.Bytes))})
 			}
+			table(os.Stdout, rows)
 		})
 	}
 	return cmd

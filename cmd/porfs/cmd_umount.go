@@ -53,7 +53,7 @@ func runUmount(ctx context.Context, g *globals, dir string) error {
 
 	cleared, err := fs.ClearMount(dir)
 	if point, ok := enclosingMount(dir); err == nil && ok && point == dir {
-		return fmt.Errorf("%s was mounted by another user, or with a PORFS_HOME other than %s", dir, t.home.Dir)
+		return t.foreignMount(dir)
 	} else if err == nil && !cleared {
 		return fmt.Errorf("no volume is mounted on %s", dir)
 	}

@@ -7,10 +7,8 @@ import (
 	"path/filepath"
 
 	"github.com/rs/zerolog"
-	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/porfs/porfs/backend/location"
 	"github.com/porfs/porfs/cmd/porfs/internal/control"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 	"github.com/porfs/porfs/fs"
@@ -78,15 +76,6 @@ func userDir(variable, fallback string) (string, error) {
 
 func registry(home fs.Home) control.Registry { return control.Registry(filepath.Join(home.Dir, "run")) }
 
-// parseStore reads a STORE argument.
-func (g *globals) parseStore(arg string) (location.Location, error) {
-	loc, err := location.Parse(arg, g.endpoint)
-	if err != nil {
-		return loc, usageError{err}
-	}
-	return loc, nil
-}
-
 // level returns how much is logged, given what is without --verbose.
 func (g *globals) level(usual zerolog.Level) zerolog.Level {
 	if g.verbose {
@@ -113,24 +102,6 @@ func (g *globals) volumeOptions(mode fs.Mode) (fs.Options, error) {
 		opts.Rollback = fs.KeepLocal
 	}
 	return opts, nil
-}
-
-// An output is how a command that reports is to do so.
-type output struct{ json bool }
-
-func addOutputFlag(cmd *cobra.Command) *output {
-	o := &output{}
-	cmd.Flags().BoolVar(&o.json, "json", false, "report in JSON")
-	return o
-}
-
-// print writes value as JSON if that was asked for, and otherwise calls text.
-func (o *output) print(value any, text func()) error {
-	if o.json {
-		return ui.JSON(os.Stdout, value)
-	}
-	text()
-	return nil
 }
 
 // optional returns the nth argument, or "" if there are fewer.

@@ -14,7 +14,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/porfs/porfs/audit"
-	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 	"github.com/porfs/porfs/keystore"
@@ -99,30 +98,4 @@ func (who *auditing) openLent(ctx context.Context, addresses []string) (*audit.A
 		}
 	}
 	return auditor, nil
-}
-
-// manifestStores opens the stores that a manifest names, or those given in their place.
-func (g *globals) manifestStores(ctx context.Context, m *audit.Manifest, given []string) (*backend.Pool, error) {
-	if len(given) == 0 {
-		return g.openStores(ctx, m.Stores)
-	} else if len(given) != len(m.Stores) {
-		return nil, usagef("the volume has %s; name all of them in order, or none", ui.Count(len(m.Stores), "store"))
-	}
-	return g.openStores(ctx, given)
-}
-
-func (g *globals) openStores(ctx context.Context, addresses []string) (*backend.Pool, error) {
-	var members []*backend.Member
-	for _, address := range addresses {
-		loc, err := g.parseStore(address)
-		if err != nil {
-			return nil, err
-		}
-		store, err := loc.Open(ctx)
-		if err != nil {
-			return nil, fmt.Errorf("%s: %w", loc.Name(), err)
-		}
-		members = append(members, backend.NewMember(loc.Name(), store))
-	}
-	return backend.NewPool(members...), nil
 }

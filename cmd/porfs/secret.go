@@ -10,6 +10,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
+	"github.com/porfs/porfs/fs"
 	"github.com/porfs/porfs/keystore"
 )
 
@@ -93,4 +94,14 @@ func prompt(ctx context.Context, question string) (string, error) {
 	case <-ctx.Done():
 		return "", errors.Join(ctx.Err(), term.Restore(fd, before))
 	}
+}
+
+// checkSecret refuses a wrong passphrase even if this machine could do without:
+// the user should learn of it before the day it is needed.
+func (g *globals) checkSecret(ctx context.Context, state *fs.State) error {
+	secret, err := g.givenSecret()
+	if err != nil || secret == "" || g.secretUsed {
+		return err
+	}
+	return state.CheckSecret(ctx, secret)
 }

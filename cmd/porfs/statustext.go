@@ -5,9 +5,7 @@ import (
 	"io"
 	"maps"
 	"slices"
-	"strconv"
 	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -17,41 +15,8 @@ import (
 	"github.com/porfs/porfs/cmd/porfs/internal/units"
 )
 
-const (
-	labelWidth = 9
-	lineWidth  = 100
-	// maxShown bounds the lists that --json gives at length. Lost files are all shown.
-	maxShown = 20
-)
-
-// field writes a labelled paragraph, as zpool status does.
-func field(w io.Writer, label, text string) {
-	line := fmt.Sprintf("%*s:", labelWidth, label)
-	for word := range strings.SplitSeq(ui.Text(text), " ") {
-		if len(line)+1+len(word) > lineWidth && len(line) > labelWidth+1 {
-			fmt.Fprintln(w, line)
-			line = strings.Repeat(" ", labelWidth+1)
-		}
-		line += " " + word
-	}
-	fmt.Fprintln(w, line)
-}
-
-func table(w io.Writer, rows [][]any) {
-	t := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	for _, row := range rows {
-		cells := make([]string, len(row))
-		for i, cell := range row {
-			cells[i] = ui.Text(fmt.Sprint(cell))
-		}
-		fmt.Fprintln(t, "  "+strings.Join(cells, "\t"))
-	}
-	_ = t.Flush() // like the other writes to a terminal
-}
-
-func when(t time.Time) string { return t.Local().Format(time.DateTime) }
-
-func percent(x float64) string { return strconv.FormatFloat(100*x, 'g', 10, 64) + "%" }
+// maxShown bounds the lists that --json gives at length. Lost files are all shown.
+const maxShown = 20
 
 var guaranteeTexts = map[string]string{
 	"unconditional": "unconditional (random MSW tags)",

@@ -4,11 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"slices"
 	"strings"
-
-	"github.com/moby/sys/mountinfo"
 
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/cmd/porfs/internal/control"
@@ -55,11 +52,15 @@ func (g *globals) find(ctx context.Context, arg string) (t target, err error) {
 func (t target) at(dir string) (_ target, err error) {
 	record, ok := registry(t.home).At(dir)
 	if !ok {
-		return t, fmt.Errorf("%s was mounted by another user, or with a PORFS_HOME other than %s", dir, t.home.Dir)
+		return t, t.foreignMount(dir)
 	}
 	t.mount = &record
 	t.state, err = knownVolume(t.home, record.Volume)
 	return t, err
+}
+
+func (t target) foreignMount(dir string) error {
+	return fmt.Errorf("%s was mounted by another user, or with a PORFS_HOME other than %s", dir, t.home.Dir)
 }
 
 func knownVolume(home fs.Home, id string) (*fs.State, error) {
@@ -99,33 +100,6 @@ func onlyVolume(home fs.Home) (*fs.State, error) {
 	return states[0], nil
 }
 
-// canonical returns an absolute path as the mount table would show it. Its end
-// may be missing, or a mount whose daemon has died.
-func canonical(path string) string {
-	if resolved, err := filepath.EvalSymlinks(path); err == nil {
-		return resolved
-	} else if parent := filepath.Dir(path); parent != path {
-		return filepath.Join(canonical(parent), filepath.Base(path))
-	}
-	return path
-}
-
-// within reports whether a path is a folder or lies below it. Both are canonical.
-func within(path, dir string) bool {
-	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
-}
-
-// enclosingMount returns the mount point of the filesystem that holds a path, if that is porfs.
-func enclosingMount(path string) (point string, ok bool) {
-	mounts, _ := mountinfo.GetMounts(nil) // without /proc, nothing is known to be mounted
-	for _, m := range mounts {
-		if within(path, m.Mountpoint) && len(m.Mountpoint) >= len(point) {
-			point, ok = m.Mountpoint, m.FSType == "fuse.porfs"
-		}
-	}
-	return point, ok
-}
-
 // owner returns the live process that has the volume's main state open.
 func (t target) owner() (control.Record, bool) {
 	for _, r := range registry(t.home).Records() {
@@ -134,14 +108,4 @@ func (t target) owner() (control.Record, bool) {
 		}
 	}
 	return control.Record{}, false
-}
-
-// checkSecret refuses a wrong passphrase even if this machine could do without:
-// the user should learn of it before the day it is needed.
-func (g *globals) checkSecret(ctx context.Context, state *fs.State) error {
-	secret, err := g.givenSecret()
-	if err != nil || secret == "" || g.secretUsed {
-		return err
-	}
-	return state.CheckSecret(ctx, secret)
 }

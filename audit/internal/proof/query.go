@@ -22,7 +22,7 @@ import (
 const (
 	MaxSegments   = 4096
 	MaxChallenges = 4096
-	MaxDense      = 64 // challenges that cover every record
+	maxDense      = 64 // challenges that cover every record
 	MaxTerms      = 1 << 20
 
 	maxQuerySize = 32 << 20
@@ -134,7 +134,7 @@ func decodeQuery(b []byte) (*Query, error) {
 	q := &Query{Stores: int(h.Stores), Challenges: int(h.Challenges)}
 	limit := MaxChallenges
 	if h.Dense == 1 {
-		q.Seed, limit = new(Seed), MaxDense
+		q.Seed, limit = new(Seed), maxDense
 		if err := d.read(q.Seed); err != nil {
 			return nil, err
 		}

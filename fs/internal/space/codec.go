@@ -13,12 +13,12 @@ import (
 // carry no checksum: the GCM tags have been checked before one is expanded.
 var (
 	encoder = sync.OnceValue(func() *zstd.Encoder {
-		e, _ := zstd.NewWriter(nil, zstd.WithEncoderCRC(false), zstd.WithWindowSize(FrameSize), zstd.WithEncoderConcurrency(2),
+		e, _ := zstd.NewWriter(nil, zstd.WithEncoderCRC(false), zstd.WithWindowSize(frameSize), zstd.WithEncoderConcurrency(2),
 			zstd.WithAllLitEntropyCompression(true)) // hex and base64 have no repeats to find
 		return e
 	})
 	decoder = sync.OnceValue(func() *zstd.Decoder {
-		d, _ := zstd.NewReader(nil, zstd.WithDecoderMaxMemory(2*FrameSize))
+		d, _ := zstd.NewReader(nil, zstd.WithDecoderMaxMemory(2*frameSize))
 		return d
 	})
 )

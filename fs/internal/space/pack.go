@@ -28,7 +28,7 @@ type Packer struct {
 func NewPacker(client *segment.Client, compress bool, emit func(Packed) error) *Packer {
 	return &Packer{
 		client: client, compress: compress, emit: emit,
-		frame: make([]byte, 0, FrameSize), scratch: make([]byte, 0, 2*FrameSize),
+		frame: make([]byte, 0, frameSize), scratch: make([]byte, 0, 2*frameSize),
 	}
 }
 
@@ -38,7 +38,7 @@ func (p *Packer) Add(ctx context.Context, r Range, read func(p []byte, addr uint
 	for r.Start < r.End {
 		// A frame that begins inside a block ends on a block's boundary, so
 		// that the frames after it hold whole pages of a file.
-		room := FrameSize - len(p.frame)
+		room := frameSize - len(p.frame)
 		if len(p.frame) == 0 {
 			room -= int(r.Start % segment.BlockSize)
 		} else {
@@ -113,7 +113,7 @@ func (p *Packer) endFrame(ctx context.Context) error {
 // place in their blocks as in their pages. A page then takes one record to
 // read, and is lost only with that record.
 func (p *Packer) padding(packed []byte) int {
-	if packed != nil || len(p.ranges) > 1 || len(p.frame) < FrameSize-segment.BlockSize {
+	if packed != nil || len(p.ranges) > 1 || len(p.frame) < frameSize-segment.BlockSize {
 		return 0
 	}
 	return int((p.ranges[0].Start - uint64(p.current.Info().Size)) % segment.BlockSize)

@@ -140,7 +140,7 @@ func (r *Reader) Expect(parts []Part, access Access) {
 // windows: a file rewritten in many places wants a little of each window, again
 // and again.
 func (r *Reader) isScattered(p Part, access Access) bool {
-	return access >= Stream && p.Len() < FrameSize/2 && r.cache.Limit() > WindowMemory
+	return access >= Stream && p.Len() < frameSize/2 && r.cache.Limit() > WindowMemory
 }
 
 // CacheSize returns how many bytes the cache can hold.

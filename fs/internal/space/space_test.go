@@ -158,7 +158,7 @@ func TestPackingFillsSegmentsAndResumes(t *testing.T) {
 	s := newShelf(t, client, true)
 	defer s.close()
 	capacity := client.Layout().Capacity()
-	data := fixture.Noise(1, capacity+3*FrameSize)
+	data := fixture.Noise(1, capacity+3*frameSize)
 	all, failure := Range{100, uint64(len(data))}, errors.New("unreadable for the test")
 	reached, err := s.packer.Add(t.Context(), all, func(p []byte, addr uint64) error {
 		if addr > 1<<20 {
@@ -171,7 +171,7 @@ func TestPackingFillsSegmentsAndResumes(t *testing.T) {
 	}
 	_, err = s.packer.Add(t.Context(), Range{reached, all.End}, from(data))
 	fixture.Must(t, errors.Join(err, s.packer.Finish(t.Context())))
-	if len(s.packed) != 2 || s.packed[0].Info().Size <= capacity-FrameSize || len(s.packed[0].Runs) != 1 {
+	if len(s.packed) != 2 || s.packed[0].Info().Size <= capacity-frameSize || len(s.packed[0].Runs) != 1 {
 		t.Fatalf("got %d segments, the first with %d runs", len(s.packed), len(s.packed[0].Runs))
 	}
 	if run := s.packed[0].Runs[0]; (int(run.Start)-run.Off)%segment.BlockSize != 0 {
@@ -183,10 +183,10 @@ func TestPackingFillsSegmentsAndResumes(t *testing.T) {
 }
 
 func TestOnlyWhatShrinksIsCompressed(t *testing.T) {
-	if noise := fixture.Noise(1, FrameSize); !looksRandom(noise) || compress(noise[:100], nil) != nil {
+	if noise := fixture.Noise(1, frameSize); !looksRandom(noise) || compress(noise[:100], nil) != nil {
 		t.Error("noise is taken for compressible")
 	}
-	if packed := compress(fixture.Text(1, FrameSize), nil); packed == nil || len(packed) > FrameSize/2 {
+	if packed := compress(fixture.Text(1, frameSize), nil); packed == nil || len(packed) > frameSize/2 {
 		t.Errorf("text takes %d bytes", len(packed))
 	}
 }

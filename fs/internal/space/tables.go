@@ -15,9 +15,9 @@ import (
 	"github.com/porfs/porfs/fs/internal/meta"
 )
 
-// FrameSize is the most bytes that are compressed together, and so the most
+// frameSize is the most bytes that are compressed together, and so the most
 // that a small read has to decompress.
-const FrameSize = 64 << 10
+const frameSize = 64 << 10
 
 // The codecs of a run.
 const (
@@ -122,7 +122,7 @@ func parseRun(key string, value []byte) (r Run, err error) {
 	r.Off = int(d.Uint(math.MaxInt32))
 	sound := r.Len() > 0
 	if d.Uint(codecZstd) == codecZstd {
-		r.Stored, r.Frame, r.Skip = int(d.Uint(FrameSize)), int(d.Uint(FrameSize)), int(d.Uint(FrameSize))
+		r.Stored, r.Frame, r.Skip = int(d.Uint(frameSize)), int(d.Uint(frameSize)), int(d.Uint(frameSize))
 		sound = sound && r.Stored > 0 && r.Skip+r.Len() <= r.Frame
 	}
 	id, err := d.Rest()

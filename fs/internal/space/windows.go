@@ -286,7 +286,7 @@ func (u *cacheUse) Save(id segment.ID, first int, buf []byte) {
 
 // saveLater keeps a small read from waiting for the cache, unless many already would.
 func (ws *windows) saveLater(id segment.ID, first int, buf []byte) bool {
-	if len(buf) > FrameSize {
+	if len(buf) > frameSize {
 		return false
 	}
 	select {

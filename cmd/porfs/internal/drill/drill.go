@@ -39,7 +39,7 @@ type Step struct {
 
 type drill struct {
 	place location.Location
-	store backend.Store
+	store *backend.Member
 	home  fs.Home
 
 	state   *fs.State
@@ -59,11 +59,10 @@ func Run(ctx context.Context, store location.Location, home string, report func(
 		}
 	}
 	d := &drill{place: store.Sub("porfs-drill-" + strings.ToLower(rand.Text())), home: fs.Home{Dir: home}}
-	adapter, err := d.place.Open(ctx)
-	if err != nil {
+	var err error
+	if d.store, err = d.place.Open(ctx); err != nil {
 		return err
 	}
-	d.store = backend.Retry(adapter)
 	if err := d.place.Prepare(ctx); err != nil {
 		return err
 	}
