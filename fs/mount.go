@@ -36,6 +36,7 @@ func (v *Volume) Mount(dir string, opts MountOptions) (*Mount, error) {
 	if err != nil {
 		return nil, err
 	}
+	v.files.NoteUse()
 	if v.opts.Mode == Follow {
 		v.follow()
 	}

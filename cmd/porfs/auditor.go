@@ -67,7 +67,7 @@ func (a *auditSettings) open(s *session) (*audit.Auditor, error) {
 	return audit.Open(opts)
 }
 
-// start begins a mount's background auditing, and reports whether there is any.
+// start serves a mount's page and alerts, and reports whether the mount audits at all.
 func (a *auditSettings) start(s *session) (bool, error) {
 	// One auditor is enough for a volume, and the writer has it.
 	if s.mode == fs.Follow && a.every+a.proverURL+a.listen+a.onAlert == "" {
@@ -88,16 +88,21 @@ func (a *auditSettings) start(s *session) (bool, error) {
 	if a.alerts != nil {
 		s.stopAlerts = a.alerts.start(s.log)
 	}
-	if a.period > 0 {
-		ctx, stop := context.WithCancel(s.ctx)
-		s.background(func(context.Context) { s.auditor.Run(ctx) })
-		s.background(func(context.Context) {
-			defer stop()
-			select {
-			case <-s.volume.Replaced(): // its catalog is out of date
-			case <-ctx.Done():
-			}
-		})
-	}
 	return true, nil
+}
+
+// schedule begins the background audits of a mount that has them.
+func (a *auditSettings) schedule(s *session) {
+	if a.period == 0 {
+		return
+	}
+	ctx, stop := context.WithCancel(s.ctx)
+	s.background(func(context.Context) { s.auditor.Run(ctx) })
+	s.background(func(context.Context) {
+		defer stop()
+		select {
+		case <-s.volume.Replaced(): // its catalog is out of date
+		case <-ctx.Done():
+		}
+	})
 }

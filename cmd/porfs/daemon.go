@@ -72,6 +72,9 @@ func (m *mountCommand) serve(ctx context.Context, t target, log io.Writer, ready
 	if err != nil {
 		return errors.Join(err, d.closeVolume(ctx))
 	}
+	if audits {
+		m.audit.schedule(d.session)
+	}
 	d.unmount = d.unmountOnRequest
 	d.background(func(ctx context.Context) { d.volume.KeepTidy(ctx, time.Duration(m.grace)) })
 	if err = d.serve(control.Record{Dir: m.dir, Audits: audits}); err == nil {

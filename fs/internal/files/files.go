@@ -59,18 +59,17 @@ type FS struct {
 
 // New returns the filesystem in a database.
 func New(parts Parts) *FS {
-	f := &FS{parts: parts, held: map[uint64]uint64{}, orphans: map[uint64]bool{}}
-	f.used()
-	return f
+	return &FS{parts: parts, held: map[uint64]uint64{}, orphans: map[uint64]bool{}}
 }
 
 // Close frees what open files still pin.
 func (f *FS) Close() { f.pins.close() }
 
-// LastUse returns when a file was last read or written, or else when New was called.
+// LastUse returns when a file was last read or written, or else a time long ago.
 func (f *FS) LastUse() time.Time { return time.Unix(0, f.lastUse.Load()) }
 
-func (f *FS) used() { f.lastUse.Store(f.parts.Now().UnixNano()) }
+// NoteUse sets LastUse to now.
+func (f *FS) NoteUse() { f.lastUse.Store(f.parts.Now().UnixNano()) }
 
 // View runs fn on the current tree. It must be brief. If fn meets an inode
 // that another machine has deleted, it runs again on pinned trees.

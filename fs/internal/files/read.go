@@ -42,7 +42,7 @@ func (f *FS) plan(ino, off uint64, length int) (p plan, err error) {
 // collector can take the bytes from where the plan saw them. They are then in
 // the place that a new plan gives.
 func (f *FS) Read(ino, off uint64, buf []byte) (int, error) {
-	f.used()
+	f.NoteUse()
 	p, err := f.plan(ino, off, len(buf))
 	if err != nil || p.length == 0 {
 		return 0, err

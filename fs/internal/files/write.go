@@ -16,7 +16,7 @@ func (f *FS) Write(ino, off uint64, p []byte, killed Killed) (n *tree.Inode, err
 		})
 		return n, err
 	}
-	f.used()
+	f.NoteUse()
 	if err := f.parts.Keeper.Admit(killed); err != nil {
 		return nil, err
 	}
