@@ -20,7 +20,7 @@ type Member struct {
 // NewMember wraps a bare adapter.
 func NewMember(name string, adapter Store) *Member {
 	meter := &Meter{store: adapter}
-	return &Member{Store: Retry(meter), Name: name, Meter: meter}
+	return &Member{Store: queueUploads(Retry(meter)), Name: name, Meter: meter}
 }
 
 // Blame puts the store's name before an error, unless that is nil or mentions it.

@@ -69,7 +69,7 @@ func (w *writer) packCut(ctx context.Context, cut *meta.Cut) (uint64, error) {
 			return nil
 		}
 		e, err := tree.ParseExtent(key, value)
-		needed.Add(space.Range{Start: e.Addr, End: e.Addr + e.Len()})
+		needed.Add(space.At(e.Addr, e.Len()))
 		return err
 	})
 	if err != nil {

@@ -34,11 +34,7 @@ func (s *Store) read(ctx context.Context, name string, off int64, buf []byte) (i
 	if off < 0 || off > math.MaxInt64-int64(len(buf)) {
 		return 0, fmt.Errorf("offset %d is out of range", off)
 	}
-	out, err := s.client.GetObject(context.WithValue(ctx, objectSizeKey{}, len(buf)), &sdk.GetObjectInput{
-		Bucket: &s.bucket,
-		Key:    s.key(name),
-		Range:  aws.String(fmt.Sprintf("bytes=%d-%d", off, off+int64(len(buf))-1)),
-	})
+	out, err := s.get(ctx, name, off, len(buf))
 	if err != nil {
 		switch r := refusalOf(err); {
 		case r.status == http.StatusRequestedRangeNotSatisfiable:
@@ -58,6 +54,14 @@ func (s *Store) read(ctx context.Context, name string, off int64, buf []byte) (i
 		return 0, err
 	}
 	return int(n), nil
+}
+
+func (s *Store) get(ctx context.Context, name string, off int64, size int) (*sdk.GetObjectOutput, error) {
+	in := &sdk.GetObjectInput{Bucket: &s.bucket, Key: s.key(name), Range: aws.String(fmt.Sprintf("bytes=%d-%d", off, off+int64(size)-1))}
+	if s.direct != nil && size <= maxDirect {
+		return s.direct.get(ctx, in)
+	}
+	return s.client.GetObject(context.WithValue(ctx, objectSizeKey{}, size), in)
 }
 
 var contentRange = regexp.MustCompile(`^bytes (\d{1,18})-(\d{1,18})/(\d{1,18}|\*)$`)

@@ -36,6 +36,7 @@ type Config struct {
 type Store struct {
 	client    *sdk.Client
 	transport *transport
+	direct    *directGetter // may be nil
 	bucket    string
 	prefix    string // empty, or ending in a slash
 	name      string // for messages
@@ -97,6 +98,7 @@ func New(ctx context.Context, c Config) (*Store, error) {
 		o.ContinueHeaderThresholdBytes = -1
 		o.APIOptions = append(o.APIOptions, leaveEncodingUnsigned)
 	})
+	s.direct = newDirectGetter(s.client.Options(), s.bucket, s.transport)
 	return s, nil
 }
 

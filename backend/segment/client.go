@@ -48,6 +48,7 @@ type Client struct {
 
 	builders, scans chan struct{} // semaphores
 	extractor       extractor
+	ciphers         ciphers
 }
 
 // NewClient returns a client for the stores in pool. With an audit-only

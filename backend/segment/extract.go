@@ -92,6 +92,13 @@ func (e *extractor) patch(id ID, sp *Span) (join bool) {
 	return e.running[id] != nil && len(sp.states) >= joinBlocks
 }
 
+// knows reports whether a segment is being extracted, or lately was.
+func (e *extractor) knows(id ID) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.running[id] != nil || e.find(id) >= 0
+}
+
 // setLatest keeps a scan for a moment, since a sequential reader is about to
 // want the rest of it. e.mu is held.
 func (e *extractor) setLatest(scan *Scan) {
@@ -249,7 +256,7 @@ func newPatch(scan *Scan, err error) *patch {
 	}
 	data := scan.States[:info.K()]
 	p.offset = map[int]int{}
-	p.buf = mem.Get(count(data, unusable) * BlockSize)
+	p.buf = mem.Get(count(data, lacking) * BlockSize)
 	for i, state := range data {
 		if !state.Usable() {
 			off := len(p.offset) * BlockSize

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 
@@ -26,18 +25,21 @@ type Cache interface {
 	Save(id ID, first int, buf []byte)
 }
 
-// A Span is a run of one segment's blocks, authenticated and decrypted.
-type Span struct {
-	first  int
-	buf    records
-	states []State // nil if the read was refused
-	err    error   // why some blocks are not usable
-}
-
 // Read returns count blocks of a segment, starting with block first. Blocks
 // that are missing or fail their check are extracted from the other records.
 // If that fails, the span holds those that were sound. cache may be nil.
 func (c *Client) Read(ctx context.Context, s Info, first, count int, cache Cache) *Span {
+	return c.read(ctx, s, first, count, cache, false)
+}
+
+// ReadAhead is Read for blocks that are wanted later. It leaves the records
+// from the store for CopyTo to check and decrypt, which saves a pass over them.
+// If that fails, only Read can tell whether the block can be had.
+func (c *Client) ReadAhead(ctx context.Context, s Info, first, count int, cache Cache) *Span {
+	return c.read(ctx, s, first, count, cache, !c.extractor.knows(s.ID))
+}
+
+func (c *Client) read(ctx context.Context, s Info, first, count int, cache Cache, lazy bool) *Span {
 	if err := s.checkBlocks(first, count); err != nil {
 		return &Span{err: err}
 	}
@@ -45,19 +47,16 @@ func (c *Client) Read(ctx context.Context, s Info, first, count int, cache Cache
 	if v.gcm == nil {
 		return &Span{err: errAuditOnly}
 	}
-	sp := &Span{first: first, buf: mem.Get(count * RecordSize), states: make([]State, count)}
+	sp := &Span{v: v, first: first, buf: mem.Get(count * RecordSize), states: make([]State, count)}
 	if cache != nil && cache.Load(s.ID, first, sp.buf) {
-		var nonce nonce
-		for i := range count {
-			sp.states[i] = v.open(&nonce, first+i, sp.buf.at(i))
-		}
+		v.openAll(first, sp.buf, sp.states)
 	}
 	if c.extractor.patch(s.ID, sp) && !sp.complete() {
 		_ = c.extractor.extract(ctx, s, sp) // what it leaves open is tried below
 	}
 
 	for start := time.Now(); !sp.complete(); {
-		if sp.fetch(ctx, v, cache); sp.complete() {
+		if sp.fetch(ctx, cache, lazy); sp.complete() {
 			break
 		}
 		if sp.err = c.extractor.extract(ctx, s, sp); !errors.Is(sp.err, ErrUnavailable) || c.extractor.giveUp(start) {
@@ -97,97 +96,44 @@ func (c *Client) Prefetch(ctx context.Context, s Info, first, count int, cache C
 	}
 }
 
-func unusable(s State) bool { return !s.Usable() }
-
-func (sp *Span) complete() bool { return !slices.ContainsFunc(sp.states, unusable) }
-
 // fetch reads the blocks that the span lacks, with one request for each piece.
-func (sp *Span) fetch(ctx context.Context, v *Verifier, cache Cache) {
-	c, perPiece := v.client, v.info.PieceRecords()
+func (sp *Span) fetch(ctx context.Context, cache Cache, lazy bool) {
+	c, info, perPiece := sp.v.client, sp.v.info, sp.v.info.PieceRecords()
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	for lo, hi := 0, 0; lo < len(sp.states); lo = hi {
 		piece := (sp.first + lo) / perPiece
 		hi = min(len(sp.states), (piece+1)*perPiece-sp.first)
 		from, to := lo, hi
-		for from < to && sp.states[from].Usable() {
+		for from < to && !lacking(sp.states[from]) {
 			from++
 		}
-		for from < to && sp.states[to-1].Usable() {
+		for from < to && !lacking(sp.states[to-1]) {
 			to--
 		}
 		// With other stores to decode from, waiting for one that is down is slower.
-		if from == to || c.pool.Len() > 1 && c.store(v.info, piece).Meter.Down() {
+		if from == to || c.pool.Len() > 1 && c.store(info, piece).Meter.Down() {
 			continue
-		}
-		request := func() {
-			var save func(records)
-			if cache != nil {
-				save = func(sealed records) { cache.Save(v.info.ID, sp.first+from, sealed) }
-			}
-			clear(sp.states[from:to]) // the request overwrites them, even if it fails
-			_ = v.fetch(ctx, sp.first+from, sp.buf.run(from, to), sp.states[from:to], save)
 		}
 		if hi == len(sp.states) {
-			request()
+			sp.request(ctx, from, to, cache, lazy)
 		} else {
-			wg.Go(request)
+			wg.Go(func() { sp.request(ctx, from, to, cache, lazy) })
 		}
 	}
 }
 
-// fill takes the blocks that the span lacks from a source, which returns nil
-// for those it lacks too.
-func (sp *Span) fill(block func(index int) []byte) {
-	for i, state := range sp.states {
-		if state.Usable() {
-			continue
-		}
-		if b := block(sp.first + i); b != nil {
-			copy(sp.buf.block(i), b)
-			sp.states[i] = Sound
-		}
+func (sp *Span) request(ctx context.Context, from, to int, cache Cache, lazy bool) {
+	first, buf, states := sp.first+from, sp.buf.run(from, to), sp.states[from:to]
+	clear(states) // the request overwrites the records, even if it fails
+	arrived, err := sp.v.receive(ctx, first, buf, states)
+	if err != nil || arrived == 0 {
+		return
 	}
-}
-
-// Err returns why the span lacks blocks, or nil if it has them all.
-func (sp *Span) Err() error {
-	if sp.states != nil && sp.complete() {
-		return nil
+	if cache != nil {
+		cache.Save(sp.v.info.ID, first, buf.run(0, arrived))
 	}
-	return sp.err
-}
-
-// Check fails if any of some content lies in a block that could not be had.
-func (sp *Span) Check(r Range) error {
-	if sp.states == nil {
-		return sp.err
+	if !lazy {
+		sp.v.openAll(first, buf, states[:arrived])
 	}
-	if r.Off < sp.first*BlockSize || r.Len > (sp.first+len(sp.states))*BlockSize-r.Off {
-		return fmt.Errorf("%d bytes at %d lie outside the blocks that were read", r.Len, r.Off)
-	}
-	for block := r.Off / BlockSize; block*BlockSize < r.Off+r.Len; block++ {
-		if !sp.states[block-sp.first].Usable() {
-			return fmt.Errorf("block %d: %w", block, sp.err)
-		}
-	}
-	return nil
-}
-
-// CopyTo fills p with the content at byte off of the segment, if it passes Check.
-func (sp *Span) CopyTo(p []byte, off int) error {
-	if err := sp.Check(Range{off, len(p)}); err != nil {
-		return err
-	}
-	for len(p) > 0 {
-		n := copy(p, sp.buf.block(off/BlockSize - sp.first)[off%BlockSize:])
-		p, off = p[n:], off+n
-	}
-	return nil
-}
-
-// Close frees the span's memory.
-func (sp *Span) Close() {
-	mem.Put(sp.buf)
-	sp.buf = nil
 }

@@ -300,3 +300,25 @@ func TestDecodedSegmentIsKeptForAMoment(t *testing.T) {
 		}
 	})
 }
+
+func TestReadAheadChecksWhatItHandsOut(t *testing.T) {
+	f := small(t)
+	f.spoil(2)
+	copyOf := func(sp *Span, off, size int) error {
+		got := make([]byte, size)
+		err := sp.CopyTo(got, off)
+		if err == nil && !bytes.Equal(got, f.content[off:][:size]) {
+			t.Errorf("%d bytes at %d differ", size, off)
+		}
+		return err
+	}
+	sp := f.client.ReadAhead(t.Context(), f.info, 0, 6, nil)
+	for range 2 {
+		storetest.Check(t, copyOf(sp, 7, BlockSize))
+		storetest.Check(t, copyOf(sp, 3*BlockSize, 2*BlockSize+9))
+		storetest.Says(t, copyOf(sp, 2*BlockSize, BlockSize), "spoilt")
+		storetest.Says(t, copyOf(sp, 2*BlockSize+5, 1), "spoilt")
+	}
+	storetest.Check(t, copyOf(f.read(2, 1), 2*BlockSize, BlockSize))
+	storetest.Check(t, copyOf(f.client.ReadAhead(t.Context(), f.info, 0, f.info.K(), nil), 0, 6*BlockSize))
+}

@@ -87,7 +87,7 @@ func (s *Scan) fetchPieces(ctx context.Context, enough int) {
 	for piece := range errs {
 		wg.Go(func() {
 			lo, hi := piece*perPiece, (piece+1)*perPiece
-			errs[piece] = s.v.fetch(ctx, lo, s.buf.run(lo, hi), s.States[lo:hi], nil)
+			errs[piece] = s.v.fetch(ctx, lo, s.buf.run(lo, hi), s.States[lo:hi])
 			if int(usable.Add(int64(count(s.States[lo:hi], State.Usable)))) >= enough {
 				cancel()
 			}
@@ -115,7 +115,7 @@ func (s *Scan) salvage(ctx context.Context) {
 		g.SetLimit(salvageWorkers)
 		for _, i := range batch {
 			g.Go(func() error {
-				if s.v.fetch(ctx, i, s.buf.at(i), s.States[i:i+1], nil) == nil {
+				if s.v.fetch(ctx, i, s.buf.at(i), s.States[i:i+1]) == nil {
 					answered.Store(true)
 				}
 				return nil

@@ -3,9 +3,7 @@ package segment
 import (
 	"bytes"
 	"context"
-	"crypto/aes"
 	"crypto/cipher"
-	"encoding/binary"
 	"errors"
 	"fmt"
 
@@ -59,13 +57,7 @@ func (c *Client) Verifier(s Info) (*Verifier, error) {
 func (c *Client) gcmVerifier(s Info) *Verifier {
 	v := &Verifier{client: c, info: s}
 	if master, ok := c.keys.Master(); ok {
-		block, err := aes.NewCipher(master.Derive("segment", s.ID[:]))
-		if err == nil {
-			v.gcm, err = cipher.NewGCM(block)
-		}
-		if err != nil {
-			panic(err) // the key's length is fixed
-		}
+		v.gcm = c.ciphers.of(master, s.ID)
 	}
 	return v
 }
@@ -81,31 +73,53 @@ func (v *Verifier) Challenge(ctx context.Context, index int) (State, error) {
 	}
 	buf := make(records, RecordSize)
 	var state [1]State
-	err := v.fetch(ctx, index, buf, state[:], nil)
+	err := v.fetch(ctx, index, buf, state[:])
 	return state[0], err
 }
 
 // fetch reads a run of records that lie in one piece, opens them in place and
-// fills in their states. It shows the sealed bytes to peek, if given, first.
-func (v *Verifier) fetch(ctx context.Context, first int, buf records, states []State, peek func(records)) error {
+// fills in their states.
+func (v *Verifier) fetch(ctx context.Context, first int, buf records, states []State) error {
+	arrived, err := v.receive(ctx, first, buf, states)
+	v.openAll(first, buf, states[:arrived])
+	return err
+}
+
+// receive is fetch without the opening. It returns how many records arrived.
+func (v *Verifier) receive(ctx context.Context, first int, buf records, states []State) (arrived int, err error) {
 	perPiece := v.info.PieceRecords()
 	piece := first / perPiece
 	store := v.client.store(v.info, piece)
 	n, err := store.Read(ctx, v.info.ID.PieceName(piece), int64(first%perPiece)*RecordSize, buf)
-	if errors.Is(err, backend.ErrNotFound) {
-		n = 0
-	} else if err != nil {
-		return store.Blame(err)
+	if err == nil {
+		arrived = n / RecordSize
+	} else if !errors.Is(err, backend.ErrNotFound) {
+		return 0, store.Blame(err)
 	}
-	whole := n / RecordSize
-	if peek != nil && whole > 0 {
-		peek(buf.run(0, whole))
+	for i := range states {
+		if states[i] = Missing; i < arrived {
+			states[i] = unopened
+		}
 	}
+	return arrived, nil
+}
+
+func (v *Verifier) openAll(first int, buf records, states []State) {
 	var nonce nonce
 	for i := range states {
-		if states[i] = Missing; i < whole {
-			states[i] = v.open(&nonce, first+i, buf.at(i))
-		}
+		states[i] = v.open(&nonce, first+i, buf.at(i))
+	}
+}
+
+// openPart checks a record's GCM tag and leaves the record as it is. It fills
+// part with the block's bytes from skip on.
+func (v *Verifier) openPart(nonce *nonce, index int, record []byte, skip int, part []byte) error {
+	block, err := v.gcm.Open(part[:0:len(part)], nonce.of(index), record[:TaggedSize], nil)
+	if err != nil {
+		return fmt.Errorf("block %d of segment %v is spoilt", index, v.info.ID)
+	}
+	if len(part) < BlockSize { // then Open has made room elsewhere
+		copy(part, block[skip:])
 	}
 	return nil
 }
@@ -140,14 +154,6 @@ func (v *Verifier) seal(first int, buf records) {
 			copy(record[TaggedSize:], tag[:])
 		}
 	}
-}
-
-// A nonce is a block's index, big-endian. One is reused to save allocations.
-type nonce [12]byte
-
-func (n *nonce) of(index int) []byte {
-	binary.BigEndian.PutUint32(n[8:], uint32(index))
-	return n[:]
 }
 
 // Check judges a record that came by another way than from its store.

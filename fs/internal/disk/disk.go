@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"math"
 	"sync"
+	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -17,12 +19,17 @@ const (
 	Reserve = 16 << 20
 	// ballastSize is the room kept against other programs that fill the disk.
 	ballastSize = 8 << 20
+	// A disk that had plenty of room is not asked again for trustTime, which is
+	// too short to fill it. Asking is a third of the cost of a small write.
+	plenty    = 4 << 30
+	trustTime = 50 * time.Millisecond
 )
 
 // A Disk is a folder on a local filesystem, real or simulated.
 type Disk struct {
 	vfs.FS
-	dir string
+	dir   string
+	roomy atomic.Pointer[time.Time] // when it last had plenty
 
 	mu         sync.Mutex
 	hasBallast bool
@@ -45,11 +52,19 @@ func (d *Disk) Free() int64 {
 	if err != nil {
 		return math.MaxInt64 // the write itself will tell
 	}
+	if now := time.Now(); usage.AvailBytes >= plenty {
+		d.roomy.Store(&now)
+	} else {
+		d.roomy.Store(nil)
+	}
 	return int64(usage.AvailBytes)
 }
 
 // Need fails with ENOSPC unless n bytes are free.
 func (d *Disk) Need(n int64) error {
+	if roomy := d.roomy.Load(); roomy != nil && n < plenty/2 && time.Since(*roomy) < trustTime {
+		return nil
+	}
 	if d.Free() < n {
 		return fmt.Errorf("the disk that holds %s is full: %w", d.dir, syscall.ENOSPC)
 	}

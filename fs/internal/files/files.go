@@ -49,6 +49,7 @@ type FS struct {
 	writeMu sync.Mutex // puts writes into the tree in the order of their addresses
 	streams streams
 	heat    heat
+	tracts  tracts
 	pins    pins
 	lastUse atomic.Int64
 

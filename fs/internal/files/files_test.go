@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -212,5 +213,39 @@ func TestHotFileIsCached(t *testing.T) {
 		if got := fetched.Load() - minHotReads; got > 1 != warms {
 			t.Errorf("with a cache of %d bytes, the next read fetches %d records", cacheSize, got)
 		}
+	}
+}
+
+func TestReadsOfALargeFileSeeEachChange(t *testing.T) {
+	const at = 3*minTract/2 + 77
+	data := fixture.Noise(1, 2*minTract)
+	r, _ := withFile(t, data, 0)
+	for _, off := range []int{1000, at + 10} {
+		r.upload()
+		r.want(data, at, 100)
+		r.want(data, 2000, 9000)
+		if len(r.tracts.known) != 1 {
+			t.Fatalf("two reads of one run left %d tracts", len(r.tracts.known))
+		}
+		r.want(data, len(data)-100, 100)
+		r.write(off, []byte("changed"))
+		copy(data[off:], "changed")
+		r.want(data, off-5, 100)
+	}
+}
+
+func TestStreamReadsThroughASpoiltRecord(t *testing.T) {
+	const chunk = 128 << 10
+	data := fixture.Noise(1, 6<<20)
+	r, store := withFile(t, data, 0)
+	r.upload()
+	store.SetSpoiler(func(op fault.Op, got []byte) int {
+		if at := 2<<20 - op.Off; strings.HasSuffix(op.Name, ".1") && 0 <= at && at < int64(len(got)) {
+			got[at] ^= 1
+		}
+		return len(got)
+	})
+	for off := 0; off < len(data); off += chunk {
+		r.want(data, off, chunk)
 	}
 }

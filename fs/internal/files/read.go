@@ -2,39 +2,12 @@ package files
 
 import (
 	"slices"
-	"syscall"
 
 	"github.com/porfs/porfs/fs/internal/space"
-	"github.com/porfs/porfs/fs/internal/tree"
 )
 
 // maxMoves is how often a read follows data that moves away under it.
 const maxMoves = 8
-
-// A plan says where the bytes of a read are. Those in no part are zeros.
-type plan struct {
-	fileSize uint64
-	length   int
-	parts    []space.Part
-}
-
-func (f *FS) plan(ino, off uint64, length int) (p plan, err error) {
-	err = f.View(func(r tree.Reader) error {
-		n, err := r.Inode(ino)
-		if err != nil {
-			return err
-		} else if n.IsDir() {
-			return syscall.EISDIR
-		}
-		p = plan{fileSize: n.Size, length: int(min(uint64(length), n.Size-min(off, n.Size)))}
-		locator := f.parts.Data.Locator(r)
-		return r.Extents(n, off, off+uint64(p.length), func(e tree.Extent) (err error) {
-			p.parts, err = locator.Locate(p.parts, space.Range{Start: e.Addr, End: e.Addr + e.Len()}, int(e.Off-off))
-			return err
-		})
-	})
-	return p, err
-}
 
 // Read fills buf from a file, and returns fewer bytes only at the file's end.
 //
@@ -68,13 +41,4 @@ func (f *FS) Read(ino, off uint64, buf []byte) (int, error) {
 			return 0, readErr
 		}
 	}
-}
-
-func (p plan) clearHoles(buf []byte) {
-	at := 0
-	for _, part := range p.parts {
-		clear(buf[at:part.At])
-		at = part.At + part.Len()
-	}
-	clear(buf[at:p.length])
 }

@@ -108,6 +108,7 @@ func (db *DB) applyChanges(changes []Change, cut *Cut) error {
 
 	// A View must not see half of it, but need not wait for the disk.
 	db.mu.Lock()
+	db.version.Add(1)
 	err := db.apply(batch, pebble.NoSync)
 	if err == nil && cut != nil {
 		db.flushed = cut.changes
@@ -152,6 +153,7 @@ func (db *DB) Replace(load func(write func(key string, value []byte) error) erro
 
 	db.mu.Lock()
 	defer db.mu.Unlock()
+	db.version.Add(1)
 	if err := db.apply(batch, pebble.Sync); err != nil {
 		return err
 	}

@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -53,6 +54,8 @@ type Options struct {
 type DB struct {
 	opts   Options
 	pebble *pebble.DB
+
+	version atomic.Uint64 // rises under mu, before the state changes
 
 	commitMu  sync.Mutex // taken before mu
 	committed uint64     // the last round that is on disk; guarded by commitMu
@@ -146,6 +149,10 @@ func (db *DB) View(fn func(Reader) error) error {
 	return fn(&db.view)
 }
 
+// Version returns a number that rises with every change. What a later View
+// sees is current for as long as the number stays the same.
+func (db *DB) Version() uint64 { return db.version.Load() }
+
 // Get reads one key of the current state.
 func (db *DB) Get(key string) ([]byte, error) {
 	db.mu.RLock()
@@ -164,6 +171,7 @@ func (db *DB) Update(fn func(Tx) error) error {
 		db.mu.Lock()
 	}
 	defer db.mu.Unlock()
+	db.version.Add(1)
 	t := &tx{view: &db.view, db: db, undo: make([]pending, 0, 8)}
 	if err := fn(t); err != nil {
 		t.rollBack()

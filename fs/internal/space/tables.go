@@ -48,6 +48,9 @@ func Address(r meta.Getter, key string) (uint64, error) {
 // A Range is the addresses from Start up to End.
 type Range struct{ Start, End uint64 }
 
+// At returns the range of some bytes from an address on.
+func At(addr, length uint64) Range { return Range{addr, addr + length} }
+
 // Len returns the number of bytes.
 func (r Range) Len() int { return int(r.End - r.Start) }
 

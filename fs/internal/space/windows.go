@@ -1,9 +1,7 @@
 package space
 
 import (
-	"bytes"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/porfs/porfs/backend/segment"
@@ -109,13 +107,14 @@ func (ws *windows) readWithin(p []byte, s segment.Info, off int, access Access) 
 		waited := !w.isReady()
 		<-w.ready
 		err := w.span.CopyTo(p, off)
+		unavailable := err != nil && w.span.Check(segment.Range{Off: off, Len: len(p)}) != nil
 		ws.mu.Lock()
 		if err != nil && !w.dropped {
-			ws.drop(key) // the store may be back by now
+			ws.drop(key) // the store may be back by now, or the block be extractable
 		}
 		ws.release(w)
 		ws.mu.Unlock()
-		if err == nil || waited {
+		if err == nil || waited && unavailable {
 			return err
 		}
 	}
@@ -148,22 +147,6 @@ func (ws *windows) missed(s segment.Info, key windowKey, access Access) {
 	default:
 		ws.want(s, key.index, streamDemand, Stream)
 	}
-}
-
-// warm fetches a window into the cache only. ws.mu is held.
-func (ws *windows) warm(s segment.Info, key windowKey) {
-	if ws.warming[key] || len(ws.warming) == maxWarming {
-		return
-	}
-	ws.warming[key] = true
-	ws.wg.Go(func() {
-		first := key.index * windowBlocks
-		ws.reader.client.Prefetch(ws.reader.ctx, s, first, min(windowBlocks, s.K()-first), ws.reader.cache)
-		ws.mu.Lock()
-		defer ws.mu.Unlock()
-		delete(ws.warming, key)
-		delete(ws.demand, key)
-	})
 }
 
 func (w *window) isReady() bool {
@@ -214,7 +197,7 @@ func (ws *windows) want(s segment.Info, index, demand int, access Access) {
 	ws.wg.Go(func() {
 		count := (size + segment.BlockSize - 1) / segment.BlockSize
 		use := &cacheUse{Cache: ws.reader.cache, save: access != Scan}
-		w.span = ws.reader.client.Read(ws.reader.ctx, s, index*windowBlocks, count, use)
+		w.span = ws.reader.client.ReadAhead(ws.reader.ctx, s, index*windowBlocks, count, use)
 		close(w.ready)
 		ws.mu.Lock()
 		defer ws.mu.Unlock()
@@ -266,38 +249,4 @@ func (ws *windows) release(w *window) {
 	if w.users--; w.users == 0 && w.dropped {
 		w.span.Close()
 	}
-}
-
-// A cacheUse is one read's use of the cache.
-type cacheUse struct {
-	*cache.Cache
-	save    bool
-	later   *windows // if a program is waiting
-	fetched atomic.Bool
-}
-
-// Save is called with what came from the store.
-func (u *cacheUse) Save(id segment.ID, first int, buf []byte) {
-	u.fetched.Store(true)
-	if u.save && (u.later == nil || !u.later.saveLater(id, first, buf)) {
-		u.Cache.Save(id, first, buf)
-	}
-}
-
-// saveLater keeps a small read from waiting for the cache, unless many already would.
-func (ws *windows) saveLater(id segment.ID, first int, buf []byte) bool {
-	if len(buf) > frameSize {
-		return false
-	}
-	select {
-	case ws.saving <- struct{}{}:
-	default:
-		return false
-	}
-	buf = bytes.Clone(buf)
-	ws.wg.Go(func() {
-		ws.reader.cache.Save(id, first, buf)
-		<-ws.saving
-	})
-	return true
 }

@@ -23,8 +23,8 @@ func (e Extent) key() string { return meta.Extents.Key(e.Ino, e.End) }
 
 func (e Extent) encode() []byte { return meta.Encoder(nil).Uint(e.Len(), e.Addr) }
 
-// clip returns the part of an extent between two offsets.
-func (e Extent) clip(off, end uint64) Extent {
+// Clip returns the part of an extent between two offsets.
+func (e Extent) Clip(off, end uint64) Extent {
 	off = max(off, e.Off)
 	return Extent{e.Ino, off, min(end, e.End), e.Addr + off - e.Off}
 }
@@ -56,8 +56,8 @@ func (r Reader) AllExtents(fn func(Extent) error) error {
 	return r.scanExtents(meta.Extents.Key(), meta.Extents.Next(), fn)
 }
 
-// overlapping calls fn for the whole of each extent that has bytes between two offsets.
-func (r Reader) overlapping(n *Inode, off, end uint64, fn func(Extent) error) error {
+// Overlapping calls fn for the whole of each extent that has bytes between two offsets.
+func (r Reader) Overlapping(n *Inode, off, end uint64, fn func(Extent) error) error {
 	if end = min(end, n.Size); off >= end || n.Allocated == 0 {
 		return nil
 	}
@@ -74,7 +74,7 @@ func (r Reader) overlapping(n *Inode, off, end uint64, fn func(Extent) error) er
 
 // Extents calls fn, in order, for the data of a file between two offsets.
 func (r Reader) Extents(n *Inode, off, end uint64, fn func(Extent) error) error {
-	return r.overlapping(n, off, end, func(e Extent) error { return fn(e.clip(off, end)) })
+	return r.Overlapping(n, off, end, func(e Extent) error { return fn(e.Clip(off, end)) })
 }
 
 // Seek finds the next data or hole, as lseek does with SEEK_DATA or SEEK_HOLE.
@@ -128,7 +128,7 @@ func checkFile(n *Inode, off, length uint64) error {
 // punch makes a hole. The caller stores n.
 func (t *Tx) punch(n *Inode, off, end uint64) error {
 	var hit []Extent
-	err := t.overlapping(n, off, end, func(e Extent) error {
+	err := t.Overlapping(n, off, end, func(e Extent) error {
 		hit = append(hit, e)
 		return nil
 	})
@@ -137,13 +137,13 @@ func (t *Tx) punch(n *Inode, off, end uint64) error {
 	}
 	var freed uint64
 	for _, e := range hit {
-		freed += e.clip(off, end).Len()
+		freed += e.Clip(off, end).Len()
 		if e.End > end {
-			t.tx.Set(e.key(), e.clip(end, e.End).encode())
+			t.tx.Set(e.key(), e.Clip(end, e.End).encode())
 		} else {
 			t.tx.Delete(e.key())
 		}
-		if left := e.clip(e.Off, off); e.Off < off {
+		if left := e.Clip(e.Off, off); e.Off < off {
 			t.tx.Insert(left.key(), left.encode())
 		}
 	}

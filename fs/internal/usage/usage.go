@@ -14,13 +14,11 @@ import (
 	"github.com/porfs/porfs/fs/internal/tree"
 )
 
-func addresses(e tree.Extent) space.Range { return space.Range{Start: e.Addr, End: e.Addr + e.Len()} }
-
 // OfFiles returns the addresses that any file refers to.
 func OfFiles(r meta.Reader) (*space.Set, error) {
 	set := new(space.Set)
 	return set, tree.Reader{Reader: r}.AllExtents(func(e tree.Extent) error {
-		set.Add(addresses(e))
+		set.Add(space.At(e.Addr, e.Len()))
 		return nil
 	})
 }
@@ -54,7 +52,7 @@ func SegmentsOf(r meta.Reader, top *tree.Inode) (map[segment.ID]bool, error) {
 			return err
 		}
 		return t.Extents(n, 0, n.Size, func(e tree.Extent) error {
-			needed.Add(addresses(e))
+			needed.Add(space.At(e.Addr, e.Len()))
 			return nil
 		})
 	}
@@ -88,7 +86,7 @@ func Users(r meta.Reader, ranges map[segment.ID][]segment.Range) (files, snapsho
 	}
 	t, inos := tree.Reader{Reader: r}, map[uint64]bool{}
 	err = t.AllExtents(func(e tree.Extent) error {
-		if hit.Overlaps(addresses(e)) {
+		if hit.Overlaps(space.At(e.Addr, e.Len())) {
 			inos[e.Ino] = true
 		}
 		return nil
