@@ -32,7 +32,7 @@ func TestDirectReadsAgreeWithTheSDK(t *testing.T) {
 	}
 	for i, hook := range []testenv.Hook{
 		nil, testenv.ShortBody, proxy.Ignore("Range"), bare(200, "portal"), bare(404, ""), bare(502, "<html><p>down</p></html>"), bare(301, ""),
-		testenv.Refuse(503, "SlowDown", ""), testenv.Refuse(403, "AccessDenied", "no"),
+		testenv.Refuse(503, "SlowDown", "wait"), testenv.Refuse(403, "AccessDenied", "no"),
 		testenv.Refuse(403, "InvalidObjectState", ""), testenv.Refuse(404, "NoSuchBucket", "no"),
 	} {
 		proxy.SetHook(hook)
