@@ -27,7 +27,7 @@ const (
 )
 
 // A directGetter makes GETs with the SDK's signer, and without the rest of it.
-// On a nearby server, the SDK's layers are a tenth of the time of a small read.
+// On a nearby server, the SDK's layers add noticeably to a small read.
 type directGetter struct {
 	bucketURL   string // ends in a slash
 	region      string

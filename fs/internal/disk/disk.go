@@ -20,7 +20,7 @@ const (
 	// ballastSize is the room kept against other programs that fill the disk.
 	ballastSize = 8 << 20
 	// A disk that had plenty of room is not asked again for trustTime, which is
-	// too short to fill it. Asking is a third of the cost of a small write.
+	// too short to fill it. Asking is costly beside a small write.
 	plenty    = 4 << 30
 	trustTime = 50 * time.Millisecond
 )

@@ -249,3 +249,20 @@ func TestStreamReadsThroughASpoiltRecord(t *testing.T) {
 		r.want(data, off, chunk)
 	}
 }
+
+// Audits give way to use, and a command that only opens a volume must not wait.
+func TestOnlyReadsAndWritesCountAsUse(t *testing.T) {
+	client, _ := fixture.Client(t)
+	r := newRig(t, client, cache.Open(t.TempDir(), 0))
+	t.Cleanup(r.close)
+	if at := r.LastUse(); time.Since(at) < time.Hour {
+		t.Errorf("an unused filesystem was last used at %v", at)
+	}
+	data := []byte("data")
+	for _, use := range []func(){func() { r.write(0, data) }, func() { r.want(data, 0, len(data)) }} {
+		before := time.Now()
+		if use(); r.LastUse().Before(before) {
+			t.Errorf("after a use at %v, the last one was at %v", before, r.LastUse())
+		}
+	}
+}
