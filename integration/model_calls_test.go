@@ -3,6 +3,7 @@ package integration
 import (
 	"crypto/sha256"
 	"fmt"
+	"os"
 	"path"
 	"slices"
 
@@ -45,12 +46,12 @@ var modelNameOps = []modelOp{
 	}},
 	{"link", 3, func(d *modelDice) modelCall {
 		from, to := d.path(), d.path()
-		return func(s *modelSide) error { return unix.Link(s.root+from, s.root+to) }
+		return func(s *modelSide) error { return linkAfterStat(s.root+from, s.root+to, 0) }
 	}},
 	{"link of an open file", 2, func(d *modelDice) modelCall {
 		slot, to := d.slot(), d.path()
 		return func(s *modelSide) error {
-			return unix.Linkat(unix.AT_FDCWD, fmt.Sprint("/proc/self/fd/", s.fds[slot]), unix.AT_FDCWD, s.root+to, unix.AT_SYMLINK_FOLLOW)
+			return linkAfterStat(fmt.Sprint("/proc/self/fd/", s.fds[slot]), s.root+to, unix.AT_SYMLINK_FOLLOW)
 		}
 	}},
 	{"rename", 8, func(d *modelDice) modelCall {
@@ -228,4 +229,11 @@ var modelDataOps = []modelOp{
 		slot := d.slot()
 		return func(s *modelSide) error { return unix.Fsync(s.fds[slot]) }
 	}},
+}
+
+// linkAfterStat makes the kernel fetch the file's mode first. It would otherwise
+// refuse a link for a setuid bit that a write has cleared; see docs/posix.md.
+func linkAfterStat(from, to string, flags int) error {
+	_, _ = os.Stat(from) // if this fails, so does the link, or from is a symbolic link
+	return unix.Linkat(unix.AT_FDCWD, from, unix.AT_FDCWD, to, flags)
 }
