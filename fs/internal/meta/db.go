@@ -75,7 +75,7 @@ func Open(opts Options) (*DB, error) {
 		opts.Fault = func() error { return nil }
 	}
 	options := &pebble.Options{
-		FS:                 opts.Disk.FS,
+		FS:                 orderedMarkers{opts.Disk},
 		Logger:             pebbleLog{opts.Log},
 		FormatMajorVersion: pebble.FormatVirtualSSTables,
 		CacheSize:          64 << 20,
