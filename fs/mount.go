@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/disk"
 	"github.com/porfs/porfs/fs/internal/fusefs"
 )
@@ -27,6 +28,9 @@ func CheckMount(dir string, opts MountOptions) error { return fusefs.Check(dir, 
 func (v *Volume) Mount(dir string, opts MountOptions) (*Mount, error) {
 	if opts.Source == "" {
 		opts.Source = v.state.Stores()[0].Name()
+	}
+	if v.writer != nil {
+		segment.Prepare() // so that the first writes have the processor
 	}
 	server, err := fusefs.Mount(v.files, dir, fusefs.Options{
 		Source: opts.Source, Options: opts.Options, ReadOnly: v.writer == nil,

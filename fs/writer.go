@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/files"
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/meta"
@@ -79,6 +80,7 @@ func (t turn) give() { <-t }
 // becomeWriter takes the lease, and then the newest head: the last holder may
 // have written one until then.
 func (v *Volume) becomeWriter(ctx context.Context) error {
+	go segment.Prepare() // while the stores keep us waiting
 	if err := v.connect(ctx); err != nil {
 		return err
 	}

@@ -21,8 +21,10 @@ type Builder struct {
 	stored []bool // by piece
 }
 
-// buildTables has the code make its tables while the first segment is still
-// filling, and not when someone waits for it.
+// Prepare returns once the code has its tables, which take a process some
+// tenths of a second and 76 MiB. Otherwise the first seal builds them.
+func Prepare() { buildTables() }
+
 var buildTables = sync.OnceFunc(func() {
 	if code, err := por.NewCode(1, 2); err == nil {
 		_ = code.Encode(make(records, 2*RecordSize).blocks()) // a real segment will tell
@@ -36,7 +38,6 @@ func (c *Client) NewBuilder(ctx context.Context) (*Builder, error) {
 	if !ok {
 		return nil, errAuditOnly
 	}
-	buildTables()
 	buf, err := borrow(ctx, c.builders, c.layout)
 	if err != nil {
 		return nil, err
