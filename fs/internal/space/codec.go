@@ -55,11 +55,11 @@ func looksRandom(frame []byte) bool {
 	return pairs < maxPairs
 }
 
-// expand returns the frame that holds a compressed run.
-func expand(run Run, stored []byte) ([]byte, error) {
-	frame, err := decoder().DecodeAll(stored, make([]byte, 0, run.Frame+16))
+// expand returns the frame that holds a compressed run, built in buf.
+func expand(run Run, stored []byte, buf *frameBuffer) ([]byte, error) {
+	frame, err := decoder().DecodeAll(stored, buf[:0])
 	if err != nil || len(frame) != run.Frame {
 		return nil, fmt.Errorf("frame at %d of segment %v: %w", run.Off, run.Segment, meta.ErrMalformed)
 	}
-	return frame, nil
+	return append(buf[:0], frame...), nil // zstd is free to have moved it
 }

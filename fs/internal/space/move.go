@@ -67,14 +67,14 @@ func (src *Source) span(off int) *segment.Span {
 // PackInto adds the runs to a packer.
 func (src *Source) PackInto(ctx context.Context, packer *Packer) error {
 	var frame []byte
-	frameOff := -1
+	frameOff, buf := -1, new(frameBuffer)
 	for _, run := range src.runs {
 		span := src.span(run.Off)
 		if run.compressed() && (run.Off != frameOff || run.Frame != len(frame)) {
 			stored := make([]byte, run.Stored)
 			err := span.CopyTo(stored, run.Off)
 			if err == nil {
-				frame, err = expand(run, stored)
+				frame, err = expand(run, stored, buf)
 			}
 			if err != nil {
 				return err

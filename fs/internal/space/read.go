@@ -1,9 +1,8 @@
 package space
 
 import (
+	"cmp"
 	"context"
-	"slices"
-	"sync"
 
 	"golang.org/x/sync/errgroup"
 
@@ -12,13 +11,8 @@ import (
 	"github.com/porfs/porfs/fs/internal/spool"
 )
 
-const (
-	// maxParallel is how many parts of one read are fetched at once.
-	maxParallel = 16
-	// keptFrames is how many expanded frames stay in memory, for the
-	// neighbours that share them.
-	keptFrames = 64
-)
+// maxParallel is how many parts of one read are fetched at once.
+const maxParallel = 16
 
 // An Access says what a read suggests about the next ones.
 type Access int
@@ -41,15 +35,7 @@ type Reader struct {
 	spool   *spool.Spool
 	cache   *cache.Cache
 	windows windows
-
-	mu     sync.Mutex
-	frames []frame // least recently used first
-}
-
-type frame struct {
-	segment segment.ID
-	off     int
-	data    []byte
+	frames  frames
 }
 
 // NewReader returns a reader whose requests last until ctx ends. Reads take no
@@ -66,13 +52,17 @@ func (r *Reader) Close() { r.windows.close() }
 
 // Read fills the parts of buf.
 func (r *Reader) Read(buf []byte, parts []Part, access Access) error {
-	if len(parts) == 1 {
-		return r.readPart(buf, parts[0], access)
-	}
 	var g errgroup.Group
 	g.SetLimit(maxParallel)
-	for _, p := range parts {
-		g.Go(func() error { return r.readPart(buf, p, access) })
+	for i, p := range parts {
+		switch {
+		case p.compressed() && r.frames.copyTo(buf[p.At:][:p.Len()], p.Run):
+		case i < len(parts)-1:
+			g.Go(func() error { return r.readPart(buf, p, access) })
+		default:
+			err := r.readPart(buf, p, access)
+			return cmp.Or(g.Wait(), err)
+		}
 	}
 	return g.Wait()
 }
@@ -88,43 +78,21 @@ func (r *Reader) readPart(buf []byte, p Part, access Access) error {
 	if !p.compressed() {
 		return r.windows.read(buf, p.Info, p.Off, access)
 	}
-	data := r.keptFrame(p.Run)
-	if len(data) != p.Frame {
-		stored := make([]byte, p.Stored)
-		err := r.windows.read(stored, p.Info, p.Off, access)
-		if err == nil {
-			data, err = expand(p.Run, stored)
-		}
-		if err != nil {
-			return err
-		}
-		if p.Len() < p.Frame {
-			r.keepFrame(frame{p.Segment, p.Off, data})
-		}
+	stored, data := frameBuffers.Get().(*frameBuffer), frameBuffers.Get().(*frameBuffer)
+	defer frameBuffers.Put(stored)
+	if err := r.windows.read(stored[:p.Stored], p.Info, p.Off, access); err != nil {
+		return err
 	}
-	copy(buf, data[p.Skip:])
-	return nil
-}
-
-func (r *Reader) keptFrame(run Run) []byte {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for i, f := range slices.Backward(r.frames) {
-		if f.off == run.Off && f.segment == run.Segment {
-			r.frames = append(slices.Delete(r.frames, i, i+1), f)
-			return f.data
-		}
+	expanded, err := expand(p.Run, stored[:p.Stored], data)
+	if err != nil {
+		return err
+	}
+	if copy(buf, expanded[p.Skip:]) < p.Frame {
+		r.frames.keep(p.Run, data)
+	} else {
+		frameBuffers.Put(data)
 	}
 	return nil
-}
-
-func (r *Reader) keepFrame(f frame) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if len(r.frames) == keptFrames {
-		r.frames = slices.Delete(r.frames, 0, 1)
-	}
-	r.frames = append(r.frames, f)
 }
 
 // Expect says that a sequential reader is coming to some parts.

@@ -226,7 +226,7 @@ func FuzzFrame(f *testing.F) {
 	f.Add(stored[:50], uint16(999))
 	f.Add(encoder().EncodeAll(make([]byte, 1<<20), nil), uint16(0))
 	f.Fuzz(func(t *testing.T, stored []byte, last uint16) {
-		if frame, err := expand(Run{Frame: int(last) + 1}, stored); err == nil && len(frame) != int(last)+1 {
+		if frame, err := expand(Run{Frame: int(last) + 1}, stored, new(frameBuffer)); err == nil && len(frame) != int(last)+1 {
 			t.Fatalf("a frame of %d bytes passes for %d", len(frame), int(last)+1)
 		}
 	})
