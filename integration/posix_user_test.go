@@ -33,6 +33,11 @@ test "$(stat -c %u mnt mnt/file)" = $'65534\n65534'
 "$porfs" umount mnt
 test ! -e mnt/file
 
+"$porfs" mount --init "$PWD/"'odd,ro\' mnt
+test "$(findmnt -no SOURCE mnt)" = "$PWD/"'odd,ro\'
+touch mnt/file
+"$porfs" umount mnt
+
 refused user_allow_other "$porfs" mount "$store" mnt -o allow_other
 refused 'only root' "$porfs" mount "$store" mnt -o suid
 refused 'not writable' "$porfs" mount "$store" ../private

@@ -56,7 +56,7 @@ func (a *adapter) dropPrivileges(n *tree.Inode, c fuse.Caller) error {
 	if n.Forfeits(caller(c).inGroup) == 0 {
 		return nil
 	}
-	defer a.server.InodeNotify(n.Ino, -1, 0) // the attributes only
+	defer a.server.Invalidate(n.Ino, -1, 0) // the attributes only
 	return a.files.Update(func(t *tree.Tx) error {
 		_, err := t.SetAttr(n.Ino, tree.AttrChange{Unprivileged: caller(c).inGroup})
 		return err

@@ -97,9 +97,9 @@ func (a *adapter) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut)
 	case a.opts.ReadOnly || in.Whence != unix.SEEK_DATA || in.Offset > tree.MaxSize:
 		return a.status(err)
 	case errors.Is(err, syscall.ENXIO):
-		a.server.InodeNotify(in.NodeId, int64(in.Offset), 0) // to the end
+		a.server.Invalidate(in.NodeId, int64(in.Offset), 0) // to the end
 	case err == nil && out.Offset > in.Offset:
-		a.server.InodeNotify(in.NodeId, int64(in.Offset), int64(out.Offset-in.Offset))
+		a.server.Invalidate(in.NodeId, int64(in.Offset), int64(out.Offset-in.Offset))
 	default:
 		return a.status(err)
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/porfs/porfs/fs/internal/files"
+	"github.com/porfs/porfs/fs/internal/fusedev"
 	"github.com/porfs/porfs/fs/internal/tree"
 )
 
@@ -31,7 +32,7 @@ type adapter struct {
 
 	files   *files.FS
 	opts    Options
-	server  *fuse.Server
+	server  *fusedev.Server
 	aborted atomic.Bool
 
 	mu       sync.Mutex
@@ -40,9 +41,6 @@ type adapter struct {
 }
 
 var _ fuse.RawFileSystem = (*adapter)(nil)
-
-func (a *adapter) String() string      { return "porfs" }
-func (a *adapter) Init(s *fuse.Server) { a.server = s }
 
 // status is where errors become errnos. The namespace's own pass through.
 // What the disk or the network had to say is for the log, unless it is that

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log"
 	"os"
+	"path/filepath"
 	"runtime/debug"
 	"time"
 
@@ -13,12 +14,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/porfs/porfs/fs/internal/files"
+	"github.com/porfs/porfs/fs/internal/fusedev"
 )
 
-const (
-	maxRequest    = 1 << 20
-	maxBackground = 32
-)
+const maxBackground = 32
 
 // Options configure a mount.
 type Options struct {
@@ -51,10 +50,8 @@ func Mount(f *files.FS, dir string, opts Options) (*Server, error) {
 	if opts.ReadOnly {
 		kernel.set("ro")
 	}
-	fuseOpts := &fuse.MountOptions{
-		Name: subtype, FsName: opts.Source, Options: kernel.words(),
-		MaxWrite: maxRequest, MaxBackground: maxBackground, DisableSplice: true,
-		EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: !opts.Following,
+	fuseOpts := fuse.MountOptions{
+		MaxBackground: maxBackground, EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: !opts.Following,
 		ExtraCapabilities: fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_EXPORT_SUPPORT,
 		Logger:            log.New(opts.Log.With().Str("from", "fuse").Logger(), "", 0),
 		PanicHandler: func(cause any) fuse.Status {
@@ -63,32 +60,42 @@ func Mount(f *files.FS, dir string, opts Options) (*Server, error) {
 			return fuse.EIO
 		},
 	}
-	target, err := mountDirectly(dir, opts.Source, kernel)
-	if errors.Is(err, os.ErrPermission) {
-		target, err = dir, nil // go-fuse asks fusermount3
-	}
-	a := &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), files: f, opts: opts, listings: map[uint64]uint64{}}
-	var server *fuse.Server
-	if err == nil {
-		server, err = fuse.NewServer(a, target, fuseOpts)
-	}
+	fd, err := mount(dir, opts.Source, kernel)
 	if err != nil {
 		return nil, fmt.Errorf("mounting on %s: %w", dir, err)
 	}
-
+	a := &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), files: f, opts: opts, listings: map[uint64]uint64{}}
 	s := &Server{adapter: a, dir: dir, done: make(chan struct{})}
-	go func() {
-		defer close(s.done)
-		server.Serve()
-	}()
 	var st unix.Stat_t
-	if err := unix.Stat(dir, &st); err != nil {
+	if a.server, err = fusedev.NewServer(fd, a, fuseOpts); err == nil {
+		go s.serve()
+		err = unix.Stat(dir, &st)
+	}
+	if err != nil {
 		return nil, errors.Join(fmt.Errorf("mounting on %s: %w", dir, err), unmount(dir, unix.MNT_DETACH))
 	}
 	s.device = st.Dev
 	// Only root may widen the kernel's read-ahead, and all works without.
-	_ = writeSetting(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", unix.Major(st.Dev), unix.Minor(st.Dev)), maxRequest>>10)
+	_ = writeSetting(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", unix.Major(st.Dev), unix.Minor(st.Dev)), fusedev.MaxTransfer>>10)
+	declinePolling(dir)
 	return s, nil
+}
+
+func (s *Server) serve() {
+	defer close(s.done)
+	if err := s.adapter.server.Serve(func() { s.adapter.aborted.Store(true) }); err != nil {
+		s.adapter.opts.Log.Error().Err(err).Msg("the connection to the kernel broke")
+	}
+}
+
+// declinePolling has the kernel learn early that files cannot be polled. Should
+// this process open one of them, Go would ask that while it holds up the very
+// poller by which the question arrives.
+func declinePolling(dir string) {
+	if fd, err := unix.Open(filepath.Join(dir, reservedName), unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
+		_, _ = unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
+		_ = unix.Close(fd)
+	}
 }
 
 func writeSetting(path string, value int) error {
