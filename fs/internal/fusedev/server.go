@@ -15,7 +15,7 @@ import (
 )
 
 // linger is how long the listener stays awake for a program's next request, if
-// the last came within twice that time.
+// the last came and was answered within three times that.
 const linger = 100 * time.Microsecond
 
 // A Server answers the requests of one mount.
@@ -79,18 +79,18 @@ func (s *Server) listen() {
 		r := request(buf[:n])
 		if !r.holdsUpOthers() {
 			last := caller
-			caller, stayAwake = r.header().Pid, 0
+			caller, stayAwake = r.header().Pid, linger
 			if caller == 0 || caller != last || !s.suitsListener(r) {
-				buf = s.handOff(r)
+				buf, stayAwake = s.handOff(r), 0
 				continue
-			}
-			if spareCore && time.Since(start) < 2*linger {
-				stayAwake = linger
 			}
 		}
 		s.answering.Add(1)
 		if replaced := s.relief.during(func() { s.answer(r) }); replaced {
 			return
+		}
+		if !spareCore || time.Since(start) > 3*linger {
+			stayAwake = 0
 		}
 	}
 }
