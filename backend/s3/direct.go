@@ -34,6 +34,7 @@ type directGetter struct {
 	credentials aws.CredentialsProvider
 	signer      *v4.Signer
 	transport   *transport
+	lane        *lane
 }
 
 // newDirectGetter returns nil unless the user has named the endpoint. Amazon's
@@ -45,7 +46,7 @@ func newDirectGetter(o sdk.Options, bucket string, t *transport) *directGetter {
 	}
 	return &directGetter{
 		bucketURL: strings.TrimSuffix(base.String(), "/") + "/" + httpbinding.EscapePath(bucket, true) + "/",
-		region:    o.Region, credentials: o.Credentials, transport: t,
+		region:    o.Region, credentials: o.Credentials, transport: t, lane: &lane{shared: t.http},
 		signer: v4.NewSigner(func(o *v4.SignerOptions) { o.DisableURIPathEscaping = true }),
 	}
 }
@@ -65,7 +66,7 @@ func (g *directGetter) get(ctx context.Context, in *sdk.GetObjectInput) (*sdk.Ge
 	if err != nil {
 		return nil, err
 	}
-	resp, err := g.transport.Do(req)
+	resp, err := g.transport.through(g.lane, req)
 	if err != nil {
 		return nil, err
 	}
