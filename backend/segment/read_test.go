@@ -287,6 +287,7 @@ func TestDecodedSegmentIsKeptForAMoment(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := small(t)
 		f.remove(0)
+		f.remove(usual.Data) // with a piece to spare, extraction leaves out the slowest
 		storetest.Check(t, f.read(0, 1).Err())
 		requests := func() int {
 			before := f.stores[0].Ops()
