@@ -59,6 +59,9 @@ func (d *device) close() error { return errors.Join(d.bell.Close(), unix.Close(d
 func (d *device) read(buf []byte, linger time.Duration) (n int, err error) {
 	arrived := func(uintptr) bool {
 		n, err = d.call(unix.SYS_READ, buf)
+		for errors.Is(err, unix.ENOENT) { // the request was withdrawn meanwhile
+			n, err = d.call(unix.SYS_READ, buf)
+		}
 		return !errors.Is(err, unix.EAGAIN)
 	}
 	if linger > 0 {
