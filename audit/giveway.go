@@ -13,6 +13,9 @@ const (
 	restFactor = 20
 	maxRest    = 10 * time.Second
 	maxDelay   = 5 * time.Second
+	// restCredit is how much pause may stay owed in a round that someone has
+	// asked for, so that a short one runs through.
+	restCredit = 2 * time.Second
 )
 
 func (a *Auditor) userIsBusy() bool { return time.Since(a.opts.Volume.LastUse()) < idleAfter }
@@ -31,14 +34,18 @@ func (a *Auditor) awaitLull(ctx context.Context) error {
 // giveWay does some work, once the user is idle or has had the pause that
 // earlier work owes. That debt carries over from one round to the next.
 func (r *round) giveWay(ctx context.Context, work func() error) error {
-	for r.userIsBusy() && time.Now().Before(r.restUntil) && !r.cutShort() {
-		if err := sleep(ctx, min(time.Until(r.restUntil), idleAfter/8)); err != nil {
+	credit := restCredit
+	if r.event.Kind == kindScheduled {
+		credit = 0
+	}
+	for r.userIsBusy() && time.Until(r.restUntil) > credit && !r.cutShort() {
+		if err := sleep(ctx, min(time.Until(r.restUntil)-credit, idleAfter/8)); err != nil {
 			return err
 		}
 	}
-	began := time.Now()
+	began, owed := time.Now(), min(max(time.Until(r.restUntil), 0), credit)
 	err := work()
-	r.restUntil = time.Now().Add(min(restFactor*time.Since(began), maxRest))
+	r.restUntil = time.Now().Add(owed + min(restFactor*time.Since(began), maxRest))
 	return err
 }
 
