@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math"
 	"syscall"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -31,6 +32,7 @@ func (a *adapter) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 func (a *adapter) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
 
 func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+	a.bulk.end(in.NodeId)
 	n, err := a.files.Read(in.NodeId, in.Offset, buf[:in.Size])
 	if err != nil {
 		return nil, a.status(err) // beside a result, go-fuse would report success
@@ -39,6 +41,11 @@ func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.Rea
 }
 
 func (a *adapter) Writev(cancel <-chan struct{}, in *fuse.WriteIn, data [][]byte) (written uint32, status fuse.Status) {
+	if in.WriteFlags&fuse.WRITE_CACHE != 0 { // the kernel writes back a mapping's pages
+		a.bulk.end(in.NodeId)
+	} else if off, due := a.bulk.note(in.NodeId, in.Offset, uint64(in.Size), time.Now()); due {
+		a.server.Invalidate(in.NodeId, int64(off), dropStep)
+	}
 	for _, p := range data {
 		n, err := a.files.Write(in.NodeId, in.Offset+uint64(written), p, a.killed(in.Caller, cancel))
 		if err == nil && in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {

@@ -34,6 +34,7 @@ type adapter struct {
 	opts    Options
 	server  *fusedev.Server
 	aborted atomic.Bool
+	bulk    bulkWrites
 
 	mu       sync.Mutex
 	listings map[uint64]uint64 // by handle: the cursor at which each ends
