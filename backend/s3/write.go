@@ -71,8 +71,13 @@ func (s *Store) holds(ctx context.Context, name string, data []byte) error {
 }
 
 func (s *Store) put(ctx context.Context, name string, data []byte, ifNoneMatch *string) error {
+	sent, err := s.stagger.wait(ctx, len(data))
+	if err != nil {
+		return err
+	}
+	defer sent()
 	for withMD5 := s.needsMD5.Load(); ; withMD5 = true {
-		body := &lentBody{r: bytes.NewReader(data)}
+		body := &lentBody{r: bytes.NewReader(data), sent: sent}
 		in := &sdk.PutObjectInput{Bucket: &s.bucket, Key: s.key(name), Body: body, IfNoneMatch: ifNoneMatch}
 		if withMD5 {
 			sum := md5.Sum(data)
@@ -95,8 +100,9 @@ func (s *Store) put(ctx context.Context, name string, data []byte, ifNoneMatch *
 // A lentBody reads from the caller's buffer until takeBack. After an early
 // answer or a cancellation, net/http may read a body that its caller has left.
 type lentBody struct {
-	mu sync.Mutex
-	r  *bytes.Reader // nil once taken back
+	mu   sync.Mutex
+	r    *bytes.Reader // nil once taken back
+	sent func()        // called when nothing is left
 }
 
 func (b *lentBody) Read(p []byte) (int, error) {
@@ -105,7 +111,11 @@ func (b *lentBody) Read(p []byte) (int, error) {
 	if b.r == nil {
 		return 0, io.EOF
 	}
-	return b.r.Read(p)
+	n, err := b.r.Read(p)
+	if b.r.Len() == 0 {
+		b.sent()
+	}
+	return n, err
 }
 
 // Seek lets the SDK find the length. It does so before it sends.
