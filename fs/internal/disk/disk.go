@@ -19,9 +19,10 @@ const (
 	Reserve = 16 << 20
 	// ballastSize is the room kept against other programs that fill the disk.
 	ballastSize = 8 << 20
-	// A disk that had plenty of room is not asked again for trustTime, which is
-	// too short to fill it. Asking is costly beside a small write.
-	plenty    = 4 << 30
+	// Plenty is the room at which a disk is in no danger of filling up soon.
+	Plenty = 4 << 30
+	// A disk that had Plenty is not asked again for trustTime, which is too
+	// short to fill it. Asking is costly beside a small write.
 	trustTime = 50 * time.Millisecond
 )
 
@@ -29,7 +30,7 @@ const (
 type Disk struct {
 	vfs.FS
 	dir   string
-	roomy atomic.Pointer[time.Time] // when it last had plenty
+	roomy atomic.Pointer[time.Time] // when it last had Plenty
 
 	mu         sync.Mutex
 	hasBallast bool
@@ -52,7 +53,7 @@ func (d *Disk) Free() int64 {
 	if err != nil {
 		return math.MaxInt64 // the write itself will tell
 	}
-	if now := time.Now(); usage.AvailBytes >= plenty {
+	if now := time.Now(); usage.AvailBytes >= Plenty {
 		d.roomy.Store(&now)
 	} else {
 		d.roomy.Store(nil)
@@ -62,7 +63,7 @@ func (d *Disk) Free() int64 {
 
 // Need fails with ENOSPC unless n bytes are free.
 func (d *Disk) Need(n int64) error {
-	if roomy := d.roomy.Load(); roomy != nil && n < plenty/2 && time.Since(*roomy) < trustTime {
+	if roomy := d.roomy.Load(); roomy != nil && n < Plenty/2 && time.Since(*roomy) < trustTime {
 		return nil
 	}
 	if d.Free() < n {

@@ -7,14 +7,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"runtime"
 	"slices"
 	"sort"
 	"strconv"
 	"sync"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
-	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/porfs/porfs/fs/internal/disk"
@@ -41,8 +39,9 @@ type Spool struct {
 	appendMu sync.Mutex
 	syncMu   sync.Mutex
 	syncErr  error // guarded by syncMu
-	// inUse is held shared during any I/O on a file, and alone to close one.
-	inUse sync.RWMutex
+	// inUse is held shared during any I/O on a file, and alone to remove one from files.
+	inUse   sync.RWMutex
+	freeing sync.WaitGroup
 
 	mu      sync.Mutex
 	files   []*file // by address
@@ -94,7 +93,12 @@ func (s *Spool) path(base uint64) string { return s.disk.PathJoin(s.dir, fmt.Spr
 
 // Close closes the files, without syncing them.
 func (s *Spool) Close() {
-	for _, f := range s.files {
+	s.freeing.Wait()
+	closeAll(s.files)
+}
+
+func closeAll(files []*file) {
+	for _, f := range files {
 		_ = f.Close()
 	}
 }
@@ -264,40 +268,6 @@ func (s *Spool) ReadAt(p []byte, addr uint64) error {
 			return fmt.Errorf("reading the spool: %w", err)
 		}
 		p, addr = p[len(part):], addr+uint64(len(part))
-	}
-	return nil
-}
-
-// Release deletes the files that hold nothing from address before on.
-func (s *Spool) Release(before uint64) error {
-	s.appendMu.Lock()
-	s.mu.Lock()
-	n := 0
-	for n < len(s.files) && s.files[n].end <= before && s.files[n] != s.open {
-		n++
-	}
-	done := slices.Clone(s.files[:n])
-	s.files = slices.Delete(s.files, 0, n)
-	s.mu.Unlock()
-	s.appendMu.Unlock()
-	if n == 0 {
-		return nil
-	}
-
-	var errs []error
-	s.inUse.Lock()
-	for _, f := range done {
-		errs = append(errs, f.Close())
-	}
-	s.inUse.Unlock()
-	// Freeing the pages takes a while, and a sync is waiting.
-	var removals errgroup.Group
-	removals.SetLimit(runtime.GOMAXPROCS(0))
-	for _, f := range done {
-		removals.Go(func() error { return s.disk.Remove(s.path(f.base)) })
-	}
-	if err := errors.Join(append(errs, removals.Wait())...); err != nil {
-		return fmt.Errorf("emptying the spool: %w", err)
 	}
 	return nil
 }
