@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/bits"
 	"runtime"
+	"sync"
 
 	"github.com/klauspost/reedsolomon"
 
@@ -150,12 +151,28 @@ func (c *Code) inStripes(blocks [][]byte, code func(stripe [][]byte) error) erro
 	return nil
 }
 
-func (c *Code) encode(stripe [][]byte) error {
-	rs, err := reedsolomon.New(c.k, c.n-c.k, reedsolomon.WithLeopardGF16(true), reedsolomon.WithWorkAllocator(&workSpace{parity: stripe[c.k:]}))
-	if err != nil {
-		return err
+// An encoder is reused, since each keeps tables of rows, which for a large code
+// take most of a MiB and outlast a garbage collection.
+type encoder struct {
+	code  Code
+	rs    reedsolomon.Encoder
+	space workSpace
+}
+
+var encoderPool sync.Pool // of *encoder
+
+func (c *Code) encode(stripe [][]byte) (err error) {
+	e, _ := encoderPool.Get().(*encoder)
+	if e == nil || e.code != *c {
+		e = &encoder{code: *c}
+		e.rs, err = reedsolomon.New(c.k, c.n-c.k, reedsolomon.WithLeopardGF16(true), reedsolomon.WithWorkAllocator(&e.space))
+		if err != nil {
+			return err
+		}
 	}
-	return rs.Encode(stripe)
+	defer encoderPool.Put(e)
+	e.space.parity = stripe[c.k:]
+	return e.rs.Encode(stripe)
 }
 
 func ceilPow2(n int) int { return 1 << bits.Len(uint(n-1)) }

@@ -27,7 +27,7 @@ func borrowRows(n, size int) (rows [][]byte, release func()) {
 	return rows, func() { spacePool.Put(space) }
 }
 
-// workSpace is the reedsolomon.WorkAllocator of one encoding.
+// workSpace is the reedsolomon.WorkAllocator of one encoder.
 type workSpace struct {
 	parity  [][]byte
 	release func()
@@ -42,4 +42,7 @@ func (w *workSpace) Get(n, size int) [][]byte {
 }
 
 // Put ends the loan.
-func (w *workSpace) Put([][]byte) { w.release() }
+func (w *workSpace) Put([][]byte) {
+	w.release()
+	*w = workSpace{}
+}

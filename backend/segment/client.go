@@ -6,6 +6,7 @@ import (
 	"crypto/subtle"
 	"errors"
 	"fmt"
+	"runtime"
 
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/internal/mem"
@@ -46,9 +47,9 @@ type Client struct {
 	keys   *keystore.Keystore
 	opts   Options
 
-	builders, scans chan struct{} // semaphores
-	extractor       extractor
-	ciphers         ciphers
+	builders, scans, encoders chan struct{} // semaphores
+	extractor                 extractor
+	ciphers                   ciphers
 }
 
 // NewClient returns a client for the stores in pool. With an audit-only
@@ -58,6 +59,8 @@ func NewClient(pool *backend.Pool, layout Layout, keys *keystore.Keystore, opts 
 		pool: pool, layout: layout, keys: keys, opts: opts,
 		builders: make(chan struct{}, min(maxBuilders, builderMemory/layout.fullSize())),
 		scans:    make(chan struct{}, maxScans),
+		// Each takes a work space, and one processor has the sending to do.
+		encoders: make(chan struct{}, max(1, runtime.GOMAXPROCS(0)-1)),
 	}
 	c.extractor.init(c)
 	return c

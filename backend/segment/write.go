@@ -90,7 +90,10 @@ func (b *Builder) seal() error {
 	for i := s.Size / BlockSize; i < s.K(); i++ {
 		clear(buf.block(i)[max(0, s.Size-i*BlockSize):])
 	}
-	if err := code.Encode(buf.blocks()); err != nil {
+	b.client.encoders <- struct{}{}
+	err = code.Encode(buf.blocks())
+	<-b.client.encoders
+	if err != nil {
 		return err
 	}
 	v := b.client.gcmVerifier(s)
