@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"runtime/debug"
 	"strings"
 	"time"
 
@@ -22,10 +21,6 @@ import (
 // lingerTime is how long the kernel may take to let go of a mount that was
 // taken away. After that something else is holding it, such as a bind mount.
 const lingerTime = 3 * time.Second
-
-// heapLimit is where the collector starts to work harder, unless GOMEMLIMIT
-// says otherwise. Left alone, it lets the heap grow to twice what is in use.
-const heapLimit = 272 << 20
 
 // A mounted volume is served until it is unmounted or told to end.
 type mounted struct {
@@ -50,9 +45,7 @@ func (m *mountCommand) serve(ctx context.Context, t target, log io.Writer, ready
 	if err != nil {
 		return err
 	}
-	if os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetMemoryLimit(heapLimit)
-	}
+	restrainHeap()
 	opts.Log = zerolog.New(log).Level(m.level(zerolog.InfoLevel)).With().Timestamp().Logger()
 	d := &mounted{dir: m.dir, closed: make(chan struct{})}
 	if d.session, err = m.open(ctx, t, opts); err != nil {

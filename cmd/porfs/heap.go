@@ -1,0 +1,24 @@
+package main
+
+import (
+	"os"
+	"runtime/debug"
+)
+
+const (
+	// Left alone, the collector lets the heap grow to twice what is in use. But
+	// most of that is the code's tables, which make no garbage and cost nothing to mark.
+	heapGrowthPercent = 50
+	// heapLimit is where the collector starts to work harder.
+	heapLimit = 272 << 20
+)
+
+// restrainHeap sets the collector up for a daemon, unless the user has.
+func restrainHeap() {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(heapGrowthPercent)
+	}
+	if os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetMemoryLimit(heapLimit)
+	}
+}
