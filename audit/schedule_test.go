@@ -221,17 +221,21 @@ func TestReplacedStoreStartsANewRecord(t *testing.T) {
 	})
 }
 
+func (w *world) delayPieces(latency time.Duration) {
+	w.stores[0].SetHook(func(_ context.Context, op fault.Op) error {
+		if strings.HasPrefix(op.Name, "segments/") {
+			time.Sleep(latency)
+		}
+		return nil
+	})
+}
+
 func TestAuditsGiveWay(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld(t, 1)
 		w.addMany(20, 1000)
 		const latency = 50 * time.Millisecond
-		w.stores[0].SetHook(func(_ context.Context, op fault.Op) error {
-			if strings.HasPrefix(op.Name, "segments/") {
-				time.Sleep(latency)
-			}
-			return nil
-		})
+		w.delayPieces(latency)
 		took := func() time.Duration {
 			last := w.audit(Request{}, Healthy).Last
 			return last.Until.Sub(last.Time)
@@ -252,12 +256,7 @@ func TestShortAuditOnRequestDoesNotPause(t *testing.T) {
 		w := newWorld(t, 1)
 		w.addMany(2, 1000)
 		const latency = 50 * time.Millisecond
-		w.stores[0].SetHook(func(_ context.Context, op fault.Op) error {
-			if strings.HasPrefix(op.Name, "segments/") {
-				time.Sleep(latency)
-			}
-			return nil
-		})
+		w.delayPieces(latency)
 		w.busy = true
 		if last := w.audit(Request{}, Healthy).Last; last.Until.Sub(last.Time) > 5*latency {
 			t.Errorf("the audit took %v", last.Until.Sub(last.Time))
