@@ -38,6 +38,6 @@ type Volume interface {
 	// Pending returns the bytes of file data that have not reached the store,
 	// whether any change at all has not, and the latest reason, if there is one.
 	Pending() (bytes int64, changes bool, cause error)
-	// LastUse returns when a program last read or wrote a file.
+	// LastUse returns when the volume last did work for a program.
 	LastUse() time.Time
 }

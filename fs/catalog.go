@@ -27,8 +27,8 @@ func compareIDs(a, b segment.Entry) int { return bytes.Compare(a.ID[:], b.ID[:])
 // Head returns the newest head.
 func (v *Volume) Head() anchor.Head { return v.current().Marshal() }
 
-// LastUse returns when a program last read or wrote a file. Mounting the volume
-// counts, since use usually follows.
+// LastUse returns when a program last read or wrote a file, or a segment of
+// what it wrote was sealed. Mounting the volume counts, since use usually follows.
 func (v *Volume) LastUse() time.Time { return v.files.LastUse() }
 
 // Segments calls fn, in order of id, for each segment that the newest head needs.

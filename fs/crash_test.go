@@ -45,7 +45,7 @@ func liveUntilCut(m *machine, before *model, seed int) *model {
 		}
 		return nil
 	})
-	s, err := m.tryOpen(Options{
+	opts := Options{
 		Mode: Write, RemoteFsync: rng.IntN(8) == 0, FlushEvery: []time.Duration{time.Hour, 3 * time.Millisecond}[rng.IntN(2)],
 		disk: errorfs.Wrap(m.disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
 			if op.Kind.ReadOrWrite() == errorfs.OpIsWrite {
@@ -53,7 +53,11 @@ func liveUntilCut(m *machine, before *model, seed int) *model {
 			}
 			return nil
 		})),
-	})
+	}
+	if rng.IntN(2) == 0 {
+		opts = inMiniature(opts)
+	}
+	s, err := m.tryOpen(opts)
 	if err == nil {
 		s.killed = cut.struck.Load
 		left := cut.countdown.Swap(-1) // the check needs the stores
@@ -123,24 +127,27 @@ var failures = map[string]func(op, n int) error{
 func script(m *machine, model *model, metadata func() error, failed func() bool) {
 	var s *session
 	var changing atomic.Bool
-	changes := func(*session) error {
-		changing.Store(true)
-		defer changing.Store(false)
-		return model.changes(s, 12)
+	unasked := func(step func(*session) error) func(*session) error {
+		return func(*session) error {
+			changing.Store(true)
+			defer changing.Store(false)
+			return step(s)
+		}
 	}
+	changes := unasked(func(*session) error { return model.changes(s, 12) })
 	open := func(*session) (err error) {
-		s, err = m.tryOpen(Options{Mode: Write, fault: func() error {
+		s, err = m.tryOpen(inMiniature(Options{Mode: Write, fault: func() error {
 			if metadata == nil || changing.Load() {
 				return nil
 			}
 			return metadata()
-		}})
+		}}))
 		return err
 	}
 	closeIt := func(*session) error { return model.acknowledged(s.tryClose(), true) }
 	for _, step := range []func(*session) error{
 		open, changes, model.sync, changes, model.createSnapshot, changes, packEarly, changes, model.sync,
-		model.deleteSnapshot, changes, collect, changes, closeIt,
+		model.deleteSnapshot, unasked(model.burst), collect, changes, closeIt,
 	} {
 		err := step(s)
 		if err != nil && !failed() {

@@ -1,15 +1,14 @@
 package fs
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"time"
 
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/space"
-	"github.com/porfs/porfs/fs/internal/tree"
 )
 
 // maxPackAhead bounds how long packing keeps a flush waiting.
@@ -55,33 +54,22 @@ func (w *writer) pack(ctx context.Context, r space.Range, needed bool) error {
 	return nil
 }
 
-// packCut packs the rest of the data that a cut's files need, and returns the
-// address before which all of it lies.
-func (w *writer) packCut(ctx context.Context, cut *meta.Cut) (uint64, error) {
-	written, err := space.Address(cut, space.WrittenKey)
-	if err != nil || written <= w.packed.Load() {
-		return w.packed.Load(), err
+// packRest packs the rest of the data that a stage's files need.
+func (w *writer) packRest(ctx context.Context, s *stage) error {
+	if s.written <= w.packed.Load() {
+		return nil
 	}
-	// An extent with an address that no head covers has changed since the last.
-	var needed space.Set
-	err = cut.Changes(meta.Extents.Key(), meta.Extents.Next(), func(key string, value []byte) error {
-		if value == nil {
-			return nil
-		}
-		e, err := tree.ParseExtent(key, value)
-		needed.Add(space.At(e.Addr, e.Len()))
-		return err
-	})
+	needed, err := s.newData()
 	if err != nil {
-		return 0, err
+		return err
 	}
-	for r := range needed.Within(space.Range{Start: w.packed.Load(), End: written}) {
+	for r := range needed.Within(space.Range{Start: w.packed.Load(), End: s.written}) {
 		if err := w.pack(ctx, r, true); err != nil {
-			return 0, err
+			return err
 		}
 	}
-	w.packed.Store(written)
-	return written, nil
+	w.packed.Store(s.written)
+	return nil
 }
 
 // flush makes a head of the current state and of an edit, which may be nil.
@@ -93,52 +81,58 @@ func (w *writer) flush(ctx context.Context, e edit) error {
 	return w.flushInTurn(ctx, e)
 }
 
-// flushInTurn keeps to the order on which recovery depends: data, metadata,
-// the head, the local record of that head, and only then the spool.
 func (w *writer) flushInTurn(ctx context.Context, e edit) error {
-	v := w.v
 	if err := w.deposed(); err != nil {
 		return err
 	}
-	began := time.Now()
-	v.spool.Rotate()
-	cut := v.db.Cut()
-	defer cut.Close()
-	if !cut.Dirty && e == nil && !w.checkpoint && !w.unsettled.Load() {
-		w.trouble.forget()
-		return nil
-	}
-
-	placed, err := w.packCut(ctx, cut)
+	w.v.spool.Rotate()
+	s, err := takeStage(w.v.db)
 	if err != nil {
 		return err
 	}
-	changes, err := w.uploads.drain(ctx)
-	if err == nil {
-		err = v.spool.Check()
+	defer s.Close()
+	if !s.Dirty && e == nil && !w.checkpoint && !w.unsettled.Load() {
+		w.trouble.forget()
+		return nil
 	}
+	if err := w.packRest(ctx, s); err != nil {
+		return err
+	}
+	changes, err := w.uploads.drain(ctx)
 	if err != nil {
 		return err
 	}
 	if e != nil {
-		edited, err := e(ctx, cut)
+		edited, err := e(ctx, s)
 		if err != nil {
 			return err
 		}
 		changes = append(changes, edited...)
 	}
+	return w.makeHead(ctx, s, changes)
+}
+
+// makeHead is for a stage whose data is in the stores, where changes say. It
+// keeps to the order on which recovery depends: metadata, the head, the local
+// record of that head, and only then the spool.
+func (w *writer) makeHead(ctx context.Context, s *stage, changes []meta.Change) error {
+	v := w.v
+	if err := cmp.Or(w.deposed(), v.spool.Check()); err != nil {
+		return err
+	}
+	w.stages.dropUpTo(s.written)
 	head := w.next(v.current())
-	head.Placed = placed
-	tail, err := w.writeMetadata(ctx, &head, cut, changes)
+	head.Placed = max(head.Placed, s.written)
+	tail, err := w.writeMetadata(ctx, &head, s.Cut, changes)
 	if err != nil {
 		return err
 	}
-	if err := w.publish(ctx, head, append(changes, setAddress(space.PlacedKey, head.Placed)), cut); err != nil {
+	if err := w.publish(ctx, head, append(changes, setAddress(space.PlacedKey, head.Placed)), s.Cut); err != nil {
 		return err
 	}
-	w.uploads.forget()
+	w.uploads.forget(head.Placed)
 	w.tail, w.checkpoint = tail, false
-	w.lastCut.Store(began.UnixNano())
+	w.lastCut.Store(s.taken.UnixNano())
 	w.trouble.note(nil)
 	v.opts.OnHead()
 	// Both are tried: a full disk fails the second, and the first makes room.

@@ -147,11 +147,24 @@ func overwrite(file string, off int, data string) string {
 }
 
 // change makes one transaction.
-func (m *model) change(s *session) error {
+func (m *model) change(s *session) error { return m.transact(s, m.draw) }
+
+func (m *model) transact(s *session, draw func(*session, content) func() error) error {
 	next := maps.Clone(m.latest())
-	apply := m.draw(s, next)
+	apply := draw(s, next)
 	m.locked(func() { m.states = append(m.states, next) })
 	return apply()
+}
+
+func (s *session) inode(name string) (ino uint64) {
+	must(s.t, s.files.View(func(r tree.Reader) error {
+		n, err := r.Resolve(name)
+		if err == nil {
+			ino = n.Ino
+		}
+		return err
+	}))
+	return ino
 }
 
 // draw picks a change, makes it to files, and returns what makes it to the volume.
@@ -159,16 +172,6 @@ func (m *model) draw(s *session, files content) func() error {
 	name, other := m.name(), m.name()
 	old, exists := files[name]
 	_, otherExists := files[other]
-	inode := func(name string) (ino uint64) {
-		must(s.t, s.files.View(func(r tree.Reader) error {
-			n, err := r.Resolve(name)
-			if err == nil {
-				ino = n.Ino
-			}
-			return err
-		}))
-		return ino
-	}
 	update := func(fn func(*tree.Tx) error) func() error { return func() error { return s.files.Update(fn) } }
 	off := m.rng.IntN(len(old) + 1)
 	length := m.rng.IntN(len(old) - off + 1)
@@ -180,7 +183,7 @@ func (m *model) draw(s *session, files content) func() error {
 			return err
 		})
 	}
-	ino := inode(name)
+	ino := s.inode(name)
 	switch kind := m.rng.IntN(12); {
 	case kind == 0:
 		delete(files, name)
@@ -202,7 +205,7 @@ func (m *model) draw(s *session, files content) func() error {
 			return err
 		})
 	case kind <= 5 && length > 0 && otherExists && other != name:
-		to, at := inode(other), m.rng.IntN(len(files[other])+1)
+		to, at := s.inode(other), m.rng.IntN(len(files[other])+1)
 		files[other] = overwrite(files[other], at, old[off:off+length])
 		return update(func(t *tree.Tx) error {
 			_, _, err := t.Clone(ino, uint64(off), to, uint64(at), uint64(length))
@@ -213,12 +216,37 @@ func (m *model) draw(s *session, files content) func() error {
 	if m.rng.IntN(30) == 0 { // whole pages, which the spool aligns
 		off, size = off/segment.BlockSize*segment.BlockSize, 128<<10
 	}
-	data := noise(m.rng, size, m.rng.IntN(2) == 0)
-	files[name] = overwrite(old, off, data)
+	return m.drawWrite(s, files, name, off, size)
+}
+
+func (m *model) drawWrite(s *session, files content, name string, off, size int) func() error {
+	ino, data := s.inode(name), noise(m.rng, size, m.rng.IntN(2) == 0)
+	files[name] = overwrite(files[name], off, data)
 	return func() error {
 		_, err := s.files.Write(ino, uint64(off), []byte(data), nil)
 		return err
 	}
+}
+
+// drawLarge is draw with a write of about a frame, if the file exists.
+func (m *model) drawLarge(s *session, files content) func() error {
+	name := m.name()
+	if old, exists := files[name]; exists {
+		return m.drawWrite(s, files, name, m.rng.IntN(len(old)+1), 50_000+m.rng.IntN(50_000))
+	}
+	return m.draw(s, files)
+}
+
+// burst leaves a backlog of several stages, if the options are inMiniature.
+func (m *model) burst(s *session) (err error) {
+	for i := 0; i < 8 && err == nil; i++ {
+		err = m.transact(s, m.drawLarge)
+		if err == nil {
+			err = m.change(s)
+		}
+		s.writer.keepStage()
+	}
+	return err
 }
 
 func (m *model) changes(s *session, count int) (err error) {
@@ -295,6 +323,8 @@ func (m *model) step(s *session) error {
 		return m.deleteSnapshot(s)
 	case n < 32:
 		return packEarly(s)
+	case n < 35:
+		return m.burst(s)
 	}
 	return m.change(s)
 }

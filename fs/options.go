@@ -71,12 +71,16 @@ type Options struct {
 	now      func() time.Time
 	fault    func() error
 	patience time.Duration
+
+	stageSize   int64
+	segmentSize int
 }
 
 func (o Options) withDefaults(s *State) Options {
 	o.CacheDir = filepath.Join(cmp.Or(o.CacheDir, s.path("cache")), s.id)
 	o.CacheSize = max(0, cmp.Or(o.CacheSize, DefaultCacheSize))
 	o.SpoolSize = cmp.Or(o.SpoolSize, DefaultSpoolSize)
+	o.stageSize = cmp.Or(o.stageSize, max(minStageSize, o.SpoolSize/maxStages))
 	o.FlushEvery = cmp.Or(o.FlushEvery, DefaultFlushEvery)
 	o.disk = cmp.Or(o.disk, vfs.Default)
 	if o.now == nil {

@@ -17,6 +17,7 @@ type uploader struct {
 	*space.Packer
 	now     func() time.Time
 	trouble *trouble
+	between func(context.Context) error // is called after each segment has been begun
 
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -25,24 +26,22 @@ type uploader struct {
 }
 
 type upload struct {
-	changes []meta.Change // that enter the segment in the tables
+	entry   segment.Entry
+	runs    []space.Run // that no head has entered yet; at least one
 	arrived chan struct{}
 }
 
 func newUploader(v *Volume, t *trouble) *uploader {
-	u := &uploader{now: v.opts.now, trouble: t}
+	u := &uploader{now: v.opts.now, trouble: t, between: func(context.Context) error { return nil }}
 	u.ctx, u.cancel = context.WithCancel(v.ctx)
 	u.Packer = space.NewPacker(v.client, v.state.Config().Compress, u.begin)
+	u.SegmentSize = v.opts.segmentSize
 	return u
 }
 
-// begin does not wait. The client's few builders bound the uploads under way.
-func (u *uploader) begin(p space.Packed) error {
-	up := &upload{arrived: make(chan struct{})}
-	up.changes = append(up.changes, space.CatalogChange(segment.Entry{Info: p.Info(), Kind: segment.KindData, Sealed: u.now()}))
-	for _, run := range p.Runs {
-		up.changes = append(up.changes, run.Change())
-	}
+// begin does not wait for the upload. The client's few builders bound those under way.
+func (u *uploader) begin(ctx context.Context, p space.Packed) error {
+	up := &upload{segment.Entry{Info: p.Info(), Kind: segment.KindData, Sealed: u.now()}, p.Runs, make(chan struct{})}
 	u.queue = append(u.queue, up)
 	u.wg.Go(func() {
 		defer p.Close()
@@ -57,27 +56,76 @@ func (u *uploader) begin(p space.Packed) error {
 			}
 		}
 	})
-	return nil
+	return u.between(ctx)
 }
 
-// drain waits until all that was added is in the stores, and returns the
-// changes that say where. It returns them again until forget is called.
-func (u *uploader) drain(ctx context.Context) (changes []meta.Change, err error) {
+// drain waits until all that was added is in the stores, and returns the changes that say where.
+func (u *uploader) drain(ctx context.Context) ([]meta.Change, error) {
 	if err := u.Finish(ctx); err != nil {
 		return nil, err
 	}
 	for _, up := range u.queue {
 		select {
 		case <-up.arrived:
-			changes = append(changes, up.changes...)
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
 		}
 	}
-	return slices.Clip(changes), nil
+	return u.changes(space.Everything.End), nil
 }
 
-func (u *uploader) forget() { u.queue = nil }
+// reached returns an address before which all that was added is in the stores,
+// provided that it was added in order.
+func (u *uploader) reached() (addr uint64) {
+	for _, up := range u.queue {
+		select {
+		case <-up.arrived:
+			addr = up.runs[len(up.runs)-1].End
+		default:
+			return addr
+		}
+	}
+	return addr
+}
+
+// covers reports whether the segments begun hold what a set has of a range.
+func (u *uploader) covers(set *space.Set, within space.Range) bool {
+	var begun space.Set
+	for _, up := range u.queue {
+		for _, run := range up.runs {
+			begun.Add(run.Range)
+		}
+	}
+	for r := range set.Within(within) {
+		if !begun.Holds(r) {
+			return false
+		}
+	}
+	return true
+}
+
+// changes returns those that enter in the tables what lies before an address.
+// The rest of a segment that holds it is left for a later head.
+func (u *uploader) changes(before uint64) (changes []meta.Change) {
+	for _, up := range u.queue {
+		runs := space.Clip(up.runs, space.Range{End: before})
+		if len(runs) > 0 {
+			changes = append(changes, space.CatalogChange(up.entry))
+		}
+		for _, run := range runs {
+			changes = append(changes, run.Change())
+		}
+	}
+	return changes
+}
+
+// forget drops what lies before an address, once a head has entered it.
+func (u *uploader) forget(before uint64) {
+	u.queue = slices.DeleteFunc(u.queue, func(up *upload) bool {
+		up.runs = space.Clip(up.runs, space.Range{Start: before, End: space.Everything.End})
+		return len(up.runs) == 0
+	})
+}
 
 // close abandons what has not arrived.
 func (u *uploader) close() {

@@ -201,6 +201,7 @@ func (v *Volume) shut() (err error) {
 	v.wg.Wait()
 	if v.writer != nil {
 		v.writer.uploads.close()
+		v.writer.stages.dropUpTo(space.Everything.End)
 	}
 	if v.files != nil {
 		v.files.Close()

@@ -38,6 +38,7 @@ type writer struct {
 	v       *Volume
 	lease   *anchor.Lease
 	uploads *uploader
+	stages  stages
 	trouble trouble
 
 	ctx  context.Context // of the work that nobody waits for
@@ -77,6 +78,14 @@ func (t turn) take(ctx context.Context) error {
 
 func (t turn) give() { <-t }
 
+// nudge wakes a channel's receiver, unless that is due already.
+func nudge(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
 // becomeWriter takes the lease, and then the newest head: the last holder may
 // have written one until then.
 func (v *Volume) becomeWriter(ctx context.Context) error {
@@ -101,7 +110,9 @@ func (v *Volume) becomeWriter(ctx context.Context) error {
 		wake: make(chan struct{}, 1), replaced: make(chan struct{}), turn: make(turn, 1), gcTurn: make(turn, 1),
 	}
 	w.ctx, w.stop = context.WithCancel(v.ctx)
+	w.stages.size, w.stages.wanted = uint64(v.opts.stageSize), make(chan struct{}, 1)
 	w.uploads = newUploader(v, &w.trouble)
+	w.uploads.between = w.publishStage
 	w.unsettled.Store(lease.Contested)
 	v.writer = w
 	v.every(w.ctx, anchor.LeaseTime/4, func() { _ = w.noteReplaced(lease.Renew(w.ctx)) }) // an outage does not end the lease
@@ -120,6 +131,7 @@ func (v *Volume) becomeWriter(ctx context.Context) error {
 func (w *writer) start(ctx context.Context) error {
 	v := w.v
 	w.packed.Store(v.head.Placed)
+	w.stages.dropUpTo(v.spool.End())
 	// A crash can leave bytes in the spool that no file refers to.
 	var err error
 	if v.db.Dirty() {
@@ -150,6 +162,7 @@ func (w *writer) start(ctx context.Context) error {
 		}
 	})
 	v.wg.Go(w.run)
+	v.wg.Go(w.keepStages)
 	return nil
 }
 
@@ -234,13 +247,11 @@ func (w *writer) Writable() error {
 func (w *writer) Admit(killed files.Killed) error {
 	v := w.v
 	for {
-		size := v.spool.Size()
-		if size >= v.opts.SpoolSize/2 || v.spool.End()-w.packed.Load() >= packAhead {
-			select {
-			case w.wake <- struct{}{}:
-			default:
-			}
+		size, end := v.spool.Size(), v.spool.End()
+		if size >= v.opts.SpoolSize/2 || end-w.packed.Load() >= packAhead {
+			nudge(w.wake)
 		}
+		w.stages.note(end)
 		if err := w.Writable(); err != nil || size < v.opts.SpoolSize {
 			return err
 		}

@@ -19,25 +19,31 @@ type Cut struct {
 	// Dirty says that it differs from the last head.
 	Dirty bool
 
+	db                         *DB
 	round, generation, changes uint64
 }
 
 // Cut returns the current state. A cut that comes to nothing needs no undoing.
+// Several may be open, but none may be proposed after a later one.
 func (db *DB) Cut() *Cut {
 	db.commitMu.Lock()
 	defer db.commitMu.Unlock()
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	cut := &Cut{db.snapshot(), db.changes != db.flushed, db.round, db.generation, db.changes}
+	cut := &Cut{db.snapshot(), db.changes != db.flushed, db, db.round, db.generation, db.changes}
 	db.round++
 	db.generation++
 	return cut
 }
 
 // Changes calls fn with each key from lo up to hi that has changed since the
-// last head. A key may come more than once, always with its value at the cut.
+// last head, which may have been made while the cut was open. A key may come
+// more than once, always with its value at the cut.
 func (c *Cut) Changes(lo, hi string, fn func(key string, value []byte) error) error {
-	err := c.Scan(dirty.Key(), dirty.Next(), func(mark string, _ []byte) error {
+	c.db.mu.RLock()
+	since := c.db.unflushed
+	c.db.mu.RUnlock()
+	err := c.Scan(dirty.Key(since), dirty.Next(), func(mark string, _ []byte) error {
 		key := mark[len(dirty.Key(0)):]
 		if key < lo || key >= hi || c.overlay.Has(at(key)) {
 			return nil
@@ -49,7 +55,7 @@ func (c *Cut) Changes(lo, hi string, fn func(key string, value []byte) error) er
 		return fn(key, value)
 	})
 	c.overlay.AscendRange(at(max(lo, FirstShared)), at(hi), func(p pending) bool {
-		if err == nil {
+		if err == nil && p.generation >= since {
 			err = fn(p.Key, p.Value)
 		}
 		return err == nil
@@ -111,7 +117,7 @@ func (db *DB) applyChanges(changes []Change, cut *Cut) error {
 	db.version.Add(1)
 	err := db.apply(batch, pebble.NoSync)
 	if err == nil && cut != nil {
-		db.flushed = cut.changes
+		db.flushed, db.unflushed = cut.changes, cut.generation+1
 	}
 	if err == nil && commits {
 		db.retire(cut.round)

@@ -67,6 +67,7 @@ type DB struct {
 	pendingSize int
 	changes     uint64 // counts the transactions that changed a key bound for the store
 	flushed     uint64 // its value at the cut of the newest head
+	unflushed   uint64 // the first generation after that cut
 }
 
 // Open opens or creates the database in the folder "db" of opts.Disk.

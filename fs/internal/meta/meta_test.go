@@ -55,10 +55,14 @@ type machine struct {
 
 	current, durable, head state
 
-	cut      *Cut
-	atCut    state
-	proposed bool
-	overtook bool // a commit has written changes since the cut
+	cuts []*openCut // oldest first
+}
+
+type openCut struct {
+	*Cut
+	want      state
+	proposed  bool
+	overtaken bool // a commit has written changes since
 }
 
 func (m *machine) open(t fixture.T) {
@@ -72,15 +76,14 @@ func (m *machine) open(t fixture.T) {
 	fixture.Must(t, err)
 }
 
-func (m *machine) dropCut() {
-	if m.cut != nil {
-		m.cut.Close()
+func (m *machine) keepNewestCuts(n int) {
+	for ; len(m.cuts) > n; m.cuts = m.cuts[1:] {
+		m.cuts[0].Close()
 	}
-	m.cut, m.proposed = nil, false
 }
 
 func (m *machine) close(t fixture.T) {
-	m.dropCut()
+	m.keepNewestCuts(0)
 	fixture.Must(t, m.db.Close())
 }
 
@@ -122,52 +125,68 @@ func (m *machine) commit(t *rapid.T) {
 	if err := m.db.Commit(); (err != nil) != (m.failing && pending) {
 		t.Fatalf("got error %v", err)
 	} else if err == nil {
-		m.durable, m.overtook = m.current, m.overtook || pending
+		m.durable = m.current
+		for _, cut := range m.cuts {
+			cut.overtaken = cut.overtaken || pending
+		}
 	}
 }
 
-// takeCut checks that the last head and the cut's changes add up to the cut.
 func (m *machine) takeCut(t *rapid.T) {
-	m.dropCut()
-	m.cut, m.atCut, m.overtook = m.db.Cut(), m.current, false
-	replayed := maps.Clone(m.head)
-	fixture.Must(t, m.cut.Changes(FirstShared, End, replayed.write))
-	if !maps.Equal(replayed, m.atCut) || !m.cut.Dirty && !maps.Equal(m.head, m.atCut) {
-		t.Fatalf("the journal gives %q, and the cut, with Dirty %v, is %q", replayed, m.cut.Dirty, m.atCut)
+	m.keepNewestCuts(2 - rapid.IntRange(0, 2).Draw(t, "dropped"))
+	cut := &openCut{Cut: m.db.Cut(), want: m.current}
+	m.cuts = append(m.cuts, cut)
+	if !cut.Dirty && !maps.Equal(m.head, cut.want) {
+		t.Fatalf("the cut %q is not dirty, but the head holds %q", cut.want, m.head)
 	}
 }
 
-// publish takes a cut one step on: first it is proposed, and then applied.
+// checkCuts checks that the last head and each cut's changes add up to that cut.
+func (m *machine) checkCuts(t *rapid.T) {
+	for _, cut := range m.cuts {
+		wantState(t, cut, cut.want)
+		replayed := maps.Clone(m.head)
+		fixture.Must(t, cut.Changes(FirstShared, End, replayed.write))
+		if !maps.Equal(replayed, cut.want) {
+			t.Fatalf("the journal gives %q, and the cut is %q", replayed, cut.want)
+		}
+	}
+}
+
+// publish takes the oldest cut one step on: first it is proposed, and then applied.
 func (m *machine) publish(t *rapid.T) {
-	if m.cut == nil {
+	if len(m.cuts) == 0 {
 		t.Skip()
 	}
-	if !m.proposed {
-		m.proposed = true
-		fixture.Must(t, m.db.Propose(Change{Local.Key() + "intent", []byte{}}, m.cut))
+	cut := m.cuts[0]
+	if !cut.proposed {
+		cut.proposed = true
+		fixture.Must(t, m.db.Propose(Change{Local.Key() + "intent", []byte{}}, cut.Cut))
 		return
 	}
-	wantState(t, m.cut, m.atCut)
-	fixture.Must(t, m.db.Apply(nil, m.cut))
-	if m.head = m.atCut; !m.overtook {
-		m.durable = m.atCut
+	fixture.Must(t, m.db.Apply(nil, cut.Cut))
+	if m.head = cut.want; !cut.overtaken {
+		m.durable = cut.want
 	}
-	m.dropCut()
+	m.keepNewestCuts(len(m.cuts) - 1)
 }
 
 func (m *machine) losePower(t *rapid.T) {
-	proposed := m.proposed
+	oldest := new(openCut)
+	if len(m.cuts) > 0 {
+		oldest = m.cuts[0]
+	}
 	m.fs = m.fs.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: 50, RNG: rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))})
 	m.close(t)
 	m.open(t)
 	m.current = m.durable
-	if covered, err := m.db.Covered(); err != nil || proposed && covered == m.overtook {
-		t.Fatalf("Covered is %v, %v, and a commit after the cut %v", covered, err, m.overtook)
+	if covered, err := m.db.Covered(); err != nil || oldest.proposed && covered == oldest.overtaken {
+		t.Fatalf("Covered is %v, %v, and a commit after the cut %v", covered, err, oldest.overtaken)
 	}
 }
 
 func (m *machine) replace(t *rapid.T) {
-	m.dropCut()
+	m.keepNewestCuts(0)
 	next, fails := state{"b": "new", "d": ""}, rapid.Bool().Draw(t, "fails")
 	err := m.db.Replace(func(write func(string, []byte) error) error {
 		if fails { // after more than a batch has reached the idle bank
@@ -187,9 +206,10 @@ func TestAgainstModel(t *testing.T) {
 		m := &machine{fs: vfs.NewCrashableMem(), current: state{}, durable: state{}, head: state{}}
 		m.open(t)
 		defer m.close(t)
-		steps := []func(*rapid.T){m.update, m.update, m.update, m.takeCut, m.publish, m.publish, m.commit, m.losePower}
+		steps := []func(*rapid.T){m.update, m.update, m.update, m.takeCut, m.takeCut, m.publish, m.publish, m.commit, m.losePower}
 		actions := map[string]func(*rapid.T){"": func(t *rapid.T) {
 			wantState(t, &m.db.view, m.current)
+			m.checkCuts(t)
 			if !m.db.Dirty() && !maps.Equal(m.current, m.head) {
 				t.Fatalf("%q is not dirty, but the head holds %q", m.current, m.head)
 			}
@@ -201,19 +221,21 @@ func TestAgainstModel(t *testing.T) {
 	})
 }
 
+func (m *machine) set(t fixture.T, key string) {
+	fixture.Must(t, m.db.Update(func(tx Tx) error { tx.Set(key, []byte("v")); return nil }))
+}
+
 func TestAHeadNeedsNoBarrierAndLeavesNoMarks(t *testing.T) {
 	m := &machine{fs: vfs.NewCrashableMem()}
 	m.open(t)
-	set := func(key string) {
-		fixture.Must(t, m.db.Update(func(tx Tx) error { tx.Set(key, []byte("v")); return nil }))
-	}
 	for _, commitBetween := range []bool{false, true} {
-		set(fmt.Sprint("key ", commitBetween))
-		m.cut = m.db.Cut()
+		m.set(t, fmt.Sprint("key ", commitBetween))
+		cut := m.db.Cut()
 		if m.failing = !commitBetween; commitBetween {
 			fixture.Must(t, m.db.Commit())
 		}
-		fixture.Must(t, m.db.Apply(nil, m.cut))
+		fixture.Must(t, m.db.Apply(nil, cut))
+		cut.Close()
 		m.close(t)
 		if m.open(t); m.db.Dirty() {
 			t.Errorf("with a commit between cut and head %v, marks are left", commitBetween)
@@ -221,6 +243,27 @@ func TestAHeadNeedsNoBarrierAndLeavesNoMarks(t *testing.T) {
 	}
 	wantState(t, &m.db.view, state{"key false": "v", "key true": "v"})
 	m.close(t)
+}
+
+func TestChangesLeaveOutWhatALaterHeadHolds(t *testing.T) {
+	m := &machine{fs: vfs.NewCrashableMem()}
+	m.open(t)
+	defer m.close(t)
+	m.set(t, "committed")
+	fixture.Must(t, m.db.Commit())
+	m.set(t, "pending")
+	first := m.db.Cut()
+	defer first.Close()
+	m.set(t, "later")
+	second := m.db.Cut()
+	defer second.Close()
+
+	fixture.Must(t, m.db.Apply(nil, first))
+	got := state{}
+	fixture.Must(t, second.Changes(FirstShared, End, got.write))
+	if !maps.Equal(got, state{"later": "v"}) {
+		t.Errorf("the second cut's changes are %q", got)
+	}
 }
 
 func TestPendingChangesAreBounded(t *testing.T) {

@@ -14,9 +14,12 @@ type Packed struct {
 
 // A Packer fills segments with the bytes it is given, frame by frame.
 type Packer struct {
+	// SegmentSize, for tests, ends each segment once it holds that much.
+	SegmentSize int
+
 	client   *segment.Client
 	compress bool
-	emit     func(Packed) error
+	emit     func(context.Context, Packed) error
 
 	current Packed
 	frame   []byte
@@ -25,7 +28,7 @@ type Packer struct {
 }
 
 // NewPacker returns a packer that hands each segment to emit, which closes it.
-func NewPacker(client *segment.Client, compress bool, emit func(Packed) error) *Packer {
+func NewPacker(client *segment.Client, compress bool, emit func(context.Context, Packed) error) *Packer {
 	return &Packer{
 		client: client, compress: compress, emit: emit,
 		frame: make([]byte, 0, frameSize), scratch: make([]byte, 0, 2*frameSize),
@@ -77,8 +80,8 @@ func (p *Packer) endFrame(ctx context.Context) error {
 	if packed != nil {
 		data = packed
 	}
-	if p.current.Builder != nil && p.current.Room() < p.padding(packed)+len(data) {
-		if err := p.endSegment(); err != nil {
+	if p.current.Builder != nil && !p.fits(p.padding(packed)+len(data)) {
+		if err := p.endSegment(ctx); err != nil {
 			return err
 		}
 	}
@@ -109,6 +112,10 @@ func (p *Packer) endFrame(ctx context.Context) error {
 	return nil
 }
 
+func (p *Packer) fits(size int) bool {
+	return size <= p.current.Room() && (p.SegmentSize == 0 || p.current.Info().Size < p.SegmentSize)
+}
+
 // padding returns the zeros that put a large plain frame's bytes at the same
 // place in their blocks as in their pages. A page then takes one record to
 // read, and is lost only with that record.
@@ -130,10 +137,10 @@ func (p *Packer) addRun(run Run) {
 	p.current.Runs = append(p.current.Runs, run)
 }
 
-func (p *Packer) endSegment() error {
+func (p *Packer) endSegment(ctx context.Context) error {
 	packed := p.current
 	p.current = Packed{}
-	return p.emit(packed)
+	return p.emit(ctx, packed)
 }
 
 // Finish emits what has been added, in a short segment if need be.
@@ -141,7 +148,7 @@ func (p *Packer) Finish(ctx context.Context) error {
 	if err := p.endFrame(ctx); err != nil || p.current.Builder == nil {
 		return err
 	}
-	return p.endSegment()
+	return p.endSegment(ctx)
 }
 
 // Close drops what has not been emitted.

@@ -60,3 +60,11 @@ func (s *Set) Overlaps(r Range) bool {
 	}
 	return false
 }
+
+// Holds reports whether every address of a range that is not empty is in the set.
+func (s *Set) Holds(r Range) bool {
+	for part := range s.Within(r) {
+		return part == r
+	}
+	return false
+}

@@ -2,6 +2,7 @@ package space
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"os"
 	"slices"
@@ -47,6 +48,9 @@ func TestSetAgainstModel(t *testing.T) {
 			if got := slices.Collect(set.Within(within)); !slices.Equal(got, want) || set.Overlaps(within) != (want != nil) {
 				t.Fatalf("got %v, want %v", got, want)
 			}
+			if set.Holds(within) == slices.Contains(model[within.Start:within.End], false) {
+				t.Fatalf("of %v the set has %v, and Holds is %v", within, want, set.Holds(within))
+			}
 		}
 	})
 }
@@ -64,7 +68,7 @@ func newShelf(t *testing.T, client *segment.Client, compress bool) *shelf {
 	fixture.Must(t, err)
 	fixture.Must(t, db.Apply([]meta.Change{{Key: PlacedKey, Value: meta.Encoder(nil).Uint(Everything.End)}}, nil))
 	s := &shelf{db: db, reader: NewReader(t.Context(), client, nil, cache.Open(t.TempDir(), 0))}
-	s.packer = NewPacker(client, compress, func(p Packed) error {
+	s.packer = NewPacker(client, compress, func(_ context.Context, p Packed) error {
 		defer p.Close()
 		s.packed = append(s.packed, p)
 		changes := []meta.Change{CatalogChange(segment.Entry{Info: p.Info(), Kind: segment.KindData})}
@@ -113,7 +117,7 @@ func TestPackReadAndMove(test *testing.T) {
 			wanted := append(slices.Collect(held.Within(all)), rapid.SliceOfN(rangeIn(all), 3, 3).Draw(t, "reads")...)
 			for _, r := range wanted {
 				got, err := s.read(r, Access(rapid.IntRange(0, int(Scan)).Draw(t, "access")))
-				if !slices.Equal(slices.Collect(held.Within(r)), []Range{r}) {
+				if !held.Holds(r) {
 					if !errors.Is(err, ErrUnplaced) {
 						t.Fatalf("%v was not packed, and gives %v", r, err)
 					}
@@ -139,9 +143,9 @@ func TestPackReadAndMove(test *testing.T) {
 		check(first, &packed)
 
 		var keep []Run
-		for _, run := range first.packed[0].Runs {
-			for part := range live.Within(run.Range) {
-				keep = append(keep, run.Slice(part))
+		for r := range live.Within(all) {
+			keep = append(keep, Clip(first.packed[0].Runs, r)...)
+			for part := range packed.Within(r) {
 				moved.Add(part)
 			}
 		}

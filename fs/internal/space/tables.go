@@ -78,6 +78,16 @@ func (r Run) Slice(within Range) Run {
 	return r
 }
 
+// Clip returns the parts of some runs that lie within a range.
+func Clip(runs []Run, within Range) (parts []Run) {
+	for _, r := range runs {
+		if r.Start < within.End && within.Start < r.End {
+			parts = append(parts, r.Slice(within))
+		}
+	}
+	return parts
+}
+
 // Needs returns the bytes of the segment that reading the run takes.
 func (r Run) Needs() segment.Range {
 	if r.compressed() {
