@@ -9,6 +9,7 @@ import (
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/journal"
+	"github.com/porfs/porfs/fs/internal/space"
 )
 
 // inMiniature makes each frame a segment, and a stage of a little less.
@@ -94,7 +95,14 @@ func TestCheckpointWithABacklog(t *testing.T) {
 	t.Run("asked for", func(t *testing.T) {
 		w := smallWorld(t)
 		s := w.machine().open(inMiniature(Options{Mode: Write}))
-		want := s.backlog(content{}, 12)
+		want := s.backlog(content{}, 20)
+		must(t, s.writer.turn.take(t.Context()))
+		err := s.writer.pack(t.Context(), space.Range{End: s.spool.End() / 2}, false)
+		s.writer.turn.give()
+		must(t, err)
+		if s.current().Placed == 0 {
+			t.Fatal("half of the backlog made no head")
+		}
 		must(t, s.writer.writeCheckpoint(t.Context()))
 		w.wantRecovered(want)
 	})
