@@ -115,7 +115,6 @@ func (w *writer) keepStage() {
 // It runs between two segments, in the writer's turn and perhaps within a
 // flush. The stage is then older than the flush's cut, since it ends earlier.
 func (w *writer) publishStage(ctx context.Context) error {
-	w.v.files.NoteUse() // audits give way to a backlog too
 	s := w.stages.passed(w.uploads.reached())
 	if s == nil {
 		return nil

@@ -112,7 +112,10 @@ func (v *Volume) becomeWriter(ctx context.Context) error {
 	w.ctx, w.stop = context.WithCancel(v.ctx)
 	w.stages.size, w.stages.wanted = uint64(v.opts.stageSize), make(chan struct{}, 1)
 	w.uploads = newUploader(v, &w.trouble)
-	w.uploads.between = w.publishStage
+	w.uploads.between = func(ctx context.Context) error {
+		v.files.NoteUse() // audits give way to a backlog too
+		return w.publishStage(ctx)
+	}
 	w.unsettled.Store(lease.Contested)
 	v.writer = w
 	v.every(w.ctx, anchor.LeaseTime/4, func() { _ = w.noteReplaced(lease.Renew(w.ctx)) }) // an outage does not end the lease
