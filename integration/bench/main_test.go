@@ -57,8 +57,11 @@ func BenchmarkAll(b *testing.B) {
 	steps = append(steps,
 		step{"minio/bulk", r.bareClient}, step{"uncompressed", r.uncompressed},
 		step{"degraded", r.degraded}, step{"latency", r.latency})
-	// Interleaving spreads the machine's moods over all systems alike.
+	// Interleaving spreads the machine's moods over all systems alike. The order
+	// changes, since a step is faster if the one before has just freed memory.
+	order := rand.New(rand.NewPCG(1, 2))
 	for range *rounds {
+		order.Shuffle(len(steps), func(i, j int) { steps[i], steps[j] = steps[j], steps[i] })
 		r.take(steps...)
 	}
 	r.take(step{"traffic", r.traffic}, step{"memory", r.memory})
