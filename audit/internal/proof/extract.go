@@ -22,7 +22,7 @@ const (
 	maxTries = 32
 	// maxBarren is how many queries in a row may yield no record.
 	maxBarren = 24
-	// auditPairs makes a query as long as an audit's.
+	// auditPairs makes a query as long as an audit's at the default confidence.
 	auditPairs = 6
 )
 
@@ -39,9 +39,13 @@ func Scheme(s segment.Info) (*por.Scheme[por.Element], error) {
 // An Extraction gets a segment's records from a prover that answers only
 // weight-ℓ challenges, some of them falsely.
 //
-// It is por.Scheme.ExtractBlock for thousands of records in one query, with
-// one difference: what is checked is the record and not the two responses, so
-// that it also works for an owner who has lost the pads.
+// It is por.Scheme.ExtractBlock for thousands of records in one query, but what
+// is checked is the record and not the two responses, so that it also works for
+// an owner who has lost the pads.
+//
+// Its queries do not pass for audits. Both challenges of a pair travel in one
+// query, so even a prover without state can recognise them and refuse. Whatever
+// the prover does, only records that Sound accepts are delivered.
 type Extraction struct {
 	Responder Responder
 	Stores    int
@@ -75,7 +79,7 @@ func (x Extraction) Run(ctx context.Context, wanted []int, deliver func(index in
 				queue = append(queue, index)
 			}
 		}
-		if barren > 1 { // the prover may answer only what looks like an audit
+		if barren > 1 { // long queries may exceed a limit of the prover or of a proxy
 			pairs = max(auditPairs, pairs/4)
 		}
 	}
