@@ -357,7 +357,7 @@ func TestRebuildKey(t *testing.T) {
 		if got := w.wantState(Healthy).Evidence.Guarantees; got["unconditional"] != 3 {
 			t.Errorf("guarantees: %v", got)
 		}
-		if s := w.audit(Request{Prover: w.prover(nil), Full: true}, Healthy); s.Evidence.Weakest.Method != "prover, full" {
+		if s := w.audit(Request{Prover: w.prover(nil)}, Healthy); s.Evidence.Weakest.Method != "prover" {
 			t.Errorf("evidence: %+v", s.Evidence.Weakest)
 		}
 	}

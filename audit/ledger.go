@@ -88,6 +88,7 @@ func (l *ledger) replay(entry []byte) error {
 		if kind == entryLastEvent {
 			l.events = l.events[:len(l.events)-1]
 		}
+		e.Weakest.relabel()
 		l.push(e)
 		return nil
 	}
@@ -100,6 +101,7 @@ func (l *ledger) replayVerdict(id segment.ID, body []byte) error {
 	if err != nil || int(v.Method) >= len(methodNames) || int(v.Guarantee) >= len(guaranteeNames) {
 		return errBadEntry
 	}
+	v.relabel()
 	if n < len(body) {
 		if err := json.Unmarshal(body[n:], &v.trouble); err != nil {
 			return err

@@ -187,8 +187,8 @@ func (p *proving) query(ctx context.Context, group []segment.Entry, test por.Rou
 		Challenges: uint32(q.Challenges), Correct: uint32(q.Challenges), Confidence: p.Confidence,
 		Bound: por.LowerBound(q.Challenges, q.Challenges, test.Significance),
 	}
-	if p.Full {
-		result.Method = methodProverFull
+	if q.Seed != nil { // the challenges are only as random as AES, whatever the tags
+		result.Method, result.Guarantee = methodProverFull, guaranteeComputational
 	}
 	for i, e := range group {
 		result.Threshold = thresholds[i]

@@ -173,8 +173,9 @@ func (r *redemption) judge(ctx context.Context, test keylessTest, entry []byte, 
 	}
 	params := test.scheme.Params()
 	r.Challenges += test.Challenges
+	// The guarantee is computational because the challenges come from a seed.
 	r.Weakest = weaker(r.Weakest, &Test{
-		Time: time.Now(), Method: params.Kind.String(), Guarantee: guaranteeNames[guaranteeUnconditional],
+		Time: time.Now(), Method: params.Kind.String(), Guarantee: guaranteeNames[guaranteeComputational],
 		Challenges: test.Challenges, Correct: correct, Confidence: confidence,
 		LowerBound: por.LowerBound(test.Challenges, correct, test.Significance), Threshold: params.Threshold(),
 	})

@@ -82,7 +82,7 @@ func (r *round) guarantee(v *segment.Verifier) uint8 {
 
 func (r *round) tagGuarantee() uint8 {
 	if r.opts.Keys.Mode() == keystore.TagsDerived {
-		return guaranteeDerived
+		return guaranteeComputational
 	}
 	return guaranteeUnconditional
 }

@@ -53,8 +53,9 @@ type Test struct {
 	Time time.Time `json:"time"`
 	// Method is "direct", "full read", "prover" or "prover, full"; for tickets, their scheme.
 	Method string `json:"method"`
-	// Guarantee is "unconditional", "computational" for derived tags, or "gcm"
-	// if the pads are lost and only GCM tags were checked.
+	// Guarantee is "unconditional"; "computational" if the tags are derived or
+	// the challenges were expanded from a seed; or "gcm" if the pads are lost and
+	// only GCM tags were checked.
 	Guarantee  string `json:"guarantee"`
 	Challenges int    `json:"challenges"`
 	Correct    int    `json:"correct"`
@@ -75,7 +76,7 @@ const (
 
 const (
 	guaranteeUnconditional = iota
-	guaranteeDerived
+	guaranteeComputational
 	guaranteeGCM
 )
 
@@ -83,6 +84,21 @@ var (
 	methodNames    = []string{"direct", "full read", "prover", "prover, full"}
 	guaranteeNames = []string{"unconditional", "computational", "gcm"}
 )
+
+// relabel corrects the guarantee of stored evidence. A ledger may call seeded
+// challenges unconditional, although they rest on AES.
+func (e *evidence) relabel() {
+	if e.Method == methodProverFull {
+		e.Guarantee = guaranteeComputational
+	}
+}
+
+// relabel does the same for a test in the history, which may be nil.
+func (t *Test) relabel() {
+	if t != nil && t.Method == methodNames[methodProverFull] {
+		t.Guarantee = guaranteeNames[guaranteeComputational]
+	}
+}
 
 // weaker returns the test that cleared its threshold by less. Either may be nil.
 func weaker(a, b *Test) *Test {

@@ -20,7 +20,7 @@ const maxShown = 20
 
 var guaranteeTexts = map[string]string{
 	"unconditional": "unconditional (random MSW tags)",
-	"computational": "computational (derived MSW tags)",
+	"computational": "computational (derived MSW tags, or challenges from a seed)",
 	"gcm":           "computational (GCM tags only, as pads are missing)",
 }
 
