@@ -109,15 +109,15 @@ func (m *Manifest) outdated(ctx context.Context, stores *backend.Pool) bool {
 
 // ExportKey writes an audit-only key: a Manifest, and the MSW key of its
 // segments. Nothing in it decrypts. It must be kept from the store, which could
-// forge responses with it.
+// forge responses with it. If a segment lacks usable pads, nothing is written.
 func (a *Auditor) ExportKey(w io.Writer) (*Manifest, error) {
 	m, err := a.manifest()
 	if err != nil {
 		return nil, err
 	}
 	for _, e := range m.Segments {
-		if !a.opts.Keys.HasTags(e.ID[:]) {
-			return nil, fmt.Errorf("the keystore has no pads for segment %v; run 'porfs key rebuild' first", e.ID)
+		if err := a.checkPads(e.Info); err != nil {
+			return nil, err
 		}
 	}
 	if err := m.write(w, keyMagic); err != nil {
@@ -130,6 +130,15 @@ func (a *Auditor) ExportKey(w io.Writer) (*Manifest, error) {
 			}
 		}
 	})
+}
+
+// checkPads reads a segment's pads, since a file that is there may be damaged.
+func (a *Auditor) checkPads(s segment.Info) error {
+	_, err := a.opts.Keys.Tags(s.ID[:], s.N())
+	if errors.Is(err, keystore.ErrNoPads) {
+		return fmt.Errorf("%w; run 'porfs key rebuild' first", err)
+	}
+	return err
 }
 
 // ReadKey reads the Manifest of an audit-only key. What is left of r is for

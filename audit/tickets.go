@@ -81,8 +81,8 @@ func (k keylessTest) size() int {
 }
 
 // WriteTickets reads the whole volume once, and writes challenges with their
-// responses for an auditor who holds no key. The volume must be sound. The
-// tickets must be kept from the store.
+// responses for an auditor who holds no key. The volume must be sound, and no
+// pads damaged. The tickets must be kept from the store.
 func (a *Auditor) WriteTickets(ctx context.Context, w io.Writer, terms TicketTerms, progress Progress) (*Manifest, error) {
 	if err := terms.Validate(); err != nil {
 		return nil, err
@@ -90,6 +90,16 @@ func (a *Auditor) WriteTickets(ctx context.Context, w io.Writer, terms TicketTer
 	m, err := a.manifest()
 	if err != nil {
 		return nil, err
+	}
+	for _, e := range m.Segments {
+		// A scan passes over damaged pads, and would copy a spoilt tag into the
+		// tickets unseen. A machine that has no pads is known to go by GCM alone.
+		if !a.opts.Keys.HasTags(e.ID[:]) {
+			continue
+		}
+		if err := a.checkPads(e.Info); err != nil {
+			return nil, fmt.Errorf("making tickets: %w", err)
+		}
 	}
 	m.Tickets = &terms
 	if err := m.write(w, ticketMagic); err != nil {

@@ -13,6 +13,7 @@ import (
 	"net/http/httputil"
 	"net/url"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -152,6 +153,29 @@ func TestRestoreThroughALyingProver(t *testing.T) {
 		m.must("restore", s.url, "/big", "--to", "out", "--prover", liar)
 		wantRandom(t, m.path("out", "big"), 1, size)
 	}
+}
+
+func TestExportWithCorruptPads(t *testing.T) {
+	owner, s := newMachine(t), newStore(t, minio)
+	owner.fillVolume(s, 1<<20)
+	pads, err := filepath.Glob(owner.path("*", "*", "keystore", "pads", "*", s.victims()[0].id))
+	if err != nil || len(pads) != 1 {
+		t.Fatalf("pad files %q: %v", pads, err)
+	}
+	check(t, os.Truncate(pads[0], 100))
+	commands := [][]string{
+		{"key", "export", "--audit-only", "--to", "key"},
+		{"audit", "tickets", "create", "--count", "1", "--to", "tickets"},
+	}
+	for _, command := range commands {
+		owner.fails(1, filepath.Base(pads[0])+": the file is damaged; run 'porfs key rebuild'", command...)
+	}
+	owner.wantText(owner.must("key", "rebuild"), "1 segment")
+	for _, command := range commands {
+		owner.must(command...) // which also shows that the failure left no file
+	}
+	owner.verdict("healthy", "audit", "run", "--key", "key", "--full")
+	owner.verdict("healthy", "audit", "tickets", "use", "tickets")
 }
 
 func TestOutsideAuditors(t *testing.T) {

@@ -28,8 +28,9 @@ const (
 var errDamagedExport = errors.New("it is damaged or cut short; export it again")
 
 // ExportAuditOnly writes what it takes to check the MSW tags of the given
-// segments, and nothing that decrypts. It passes over those without usable pads.
-// In derived mode the key covers all segments, future ones too.
+// segments, and nothing that decrypts. It passes over those that have no pads.
+// Pads that are damaged, or of another keystore, give ErrNoPads. In derived mode
+// the key covers all segments, future ones too.
 //
 // Whoever holds the result can also forge MSW tags, so it must be kept from the
 // store.
@@ -72,10 +73,16 @@ func (ks *Keystore) exportPads(w io.Writer, segments iter.Seq[[]byte]) error {
 			return fmt.Errorf("%x is not a segment id", segment)
 		}
 		p, err := ks.readPads(segment)
-		if err == nil {
-			err = writeItem(w, p.encode())
+		if errors.Is(err, ErrNoPads) && !errors.Is(err, errDamaged) {
+			continue
 		}
-		if err != nil && !errors.Is(err, ErrNoPads) {
+		if err != nil {
+			return err
+		}
+		if _, err := ks.alphaFor(p); err != nil {
+			return err
+		}
+		if err := writeItem(w, p.encode()); err != nil {
 			return err
 		}
 	}

@@ -74,3 +74,14 @@ func FuzzImport(f *testing.F) {
 		}
 	})
 }
+
+func TestExportRefusesDamagedPads(t *testing.T) {
+	ks, other := create(t, TagsRandom), create(t, TagsRandom)
+	must(ks.NewTags(segment(1), 20))
+	must(other.NewTags(segment(1), 20))
+	path := ks.padPath(segment(1))
+	for _, file := range [][]byte{must(os.ReadFile(path))[1:], must(os.ReadFile(other.padPath(segment(1))))} {
+		check(t, os.WriteFile(path, file, 0o600))
+		is(t, ks.ExportAuditOnly(new(bytes.Buffer), slices.Values([][]byte{segment(1)})), ErrNoPads)
+	}
+}
