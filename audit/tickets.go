@@ -9,6 +9,7 @@ import (
 	"io"
 
 	"github.com/porfs/porfs/audit/internal/proof"
+	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/por"
 )
@@ -123,7 +124,7 @@ func (a *Auditor) writeTickets(ctx context.Context, w io.Writer, terms TicketTer
 	if err != nil {
 		return err
 	}
-	scan, err := a.opts.Segments.Scan(ctx, s)
+	scan, err := a.opts.Segments.Scan(backend.Uncached(ctx), s)
 	if err != nil {
 		return err
 	}

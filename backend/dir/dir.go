@@ -33,16 +33,17 @@ var _ backend.Store = (*Store)(nil)
 // created: while it is missing, every call fails with backend.ErrNoStore.
 func New(path string) *Store { return &Store{path: path} }
 
-// Read implements backend.Store.
+// Read implements backend.Store. Under backend.Uncached, it first drops the
+// object from the page cache.
 func (s *Store) Read(ctx context.Context, name string, off int64, buf []byte) (n int, err error) {
 	err = s.with(ctx, "read", []string{name}, func(root *os.Root) error {
-		n, err = read(root, name, off, buf)
+		n, err = read(ctx, root, name, off, buf)
 		return err
 	})
 	return n, err
 }
 
-func read(root *os.Root, name string, off int64, buf []byte) (int, error) {
+func read(ctx context.Context, root *os.Root, name string, off int64, buf []byte) (int, error) {
 	// Without O_NONBLOCK, opening a FIFO waits for a writer.
 	f, err := root.OpenFile(name, os.O_RDONLY|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
 	if err != nil {
@@ -59,6 +60,9 @@ func read(root *os.Root, name string, off int64, buf []byte) (int, error) {
 	}
 	if !info.Mode().IsRegular() {
 		return 0, backend.ErrNotFound
+	}
+	if backend.IsUncached(ctx) {
+		dropCache(f)
 	}
 	n, err := f.ReadAt(buf, off)
 	if err != nil && !errors.Is(err, io.EOF) {

@@ -41,7 +41,7 @@ func (s *Store) Create(ctx context.Context, name string, data []byte) error {
 		}
 		// Whoever made the name, it is ours if it holds our bytes.
 		held := make([]byte, len(data)+1)
-		n, err := read(root, name, 0, held)
+		n, err := read(ctx, root, name, 0, held)
 		if errors.Is(err, backend.ErrNotFound) || err == nil && !bytes.Equal(held[:n], data) {
 			return backend.ErrExists
 		}

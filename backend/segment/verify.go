@@ -65,15 +65,15 @@ func (c *Client) gcmVerifier(s Info) *Verifier {
 // Tags returns the segment's MSW key, or nil if only GCM tags can be checked.
 func (v *Verifier) Tags() *keystore.Tags { return v.tags }
 
-// Challenge reads one record from its store and checks it. The error says why
-// a record is Unanswered.
+// Challenge reads one record from its store, past any cache, and checks it. The
+// error says why a record is Unanswered.
 func (v *Verifier) Challenge(ctx context.Context, index int) (State, error) {
 	if index < 0 || index >= v.info.N() {
 		return Unanswered, fmt.Errorf("segment %v has no record %d", v.info.ID, index)
 	}
 	buf := make(records, RecordSize)
 	var state [1]State
-	err := v.fetch(ctx, index, buf, state[:])
+	err := v.fetch(backend.Uncached(ctx), index, buf, state[:])
 	return state[0], err
 }
 

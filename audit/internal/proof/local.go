@@ -25,7 +25,7 @@ const (
 )
 
 // Local is the honest Responder. It reads the records from the stores every
-// time, and takes those that are absent for zeros.
+// time, past any cache, and takes those that are absent for zeros.
 type Local struct {
 	Pool *backend.Pool
 	// Frugal reads no record that was not asked for, as is right far from the store.
@@ -76,7 +76,7 @@ func (l Local) read(ctx context.Context, s segment.Info, first, count int) ([]by
 	piece := first / s.PieceRecords()
 	store := l.Pool.At(s.Slot(piece, l.Pool.Len()))
 	buf := make([]byte, count*segment.RecordSize)
-	n, err := store.Read(ctx, s.ID.PieceName(piece), int64(first%s.PieceRecords())*segment.RecordSize, buf)
+	n, err := store.Read(backend.Uncached(ctx), s.ID.PieceName(piece), int64(first%s.PieceRecords())*segment.RecordSize, buf)
 	if err != nil && !errors.Is(err, backend.ErrNotFound) {
 		return nil, store.Blame(err)
 	}

@@ -1,0 +1,8 @@
+//go:build !linux
+
+package dir
+
+import "os"
+
+// dropCache does nothing here, so an uncached read may come from the cache.
+func dropCache(*os.File) {}
