@@ -219,7 +219,7 @@ func (r *round) write(ctx context.Context, e segment.Entry, scan *segment.Scan, 
 func (r *round) confirm(ctx context.Context, v *segment.Verifier, e segment.Entry, witnesses []int, written, unread pieceSet) error {
 	witnesses = slices.DeleteFunc(witnesses, func(i int) bool { return !written.has(i / e.PieceRecords()) })
 	again := r.ask(ctx, v, e.Info, witnesses)
-	got, result, err := r.test(ctx, v, e.Info, 0)
+	got, result, err := r.test(ctx, v, e.Info, repairedTest)
 	switch {
 	case err != nil:
 		return err

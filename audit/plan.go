@@ -107,7 +107,7 @@ func (p *Plan) addSchemes(s segment.Info, confidence float64) error {
 		switch kind {
 		case por.Basic:
 			params.L = 1
-			rounds, err = directRounds(s, confidence)
+			rounds, err = por.BasicRounds(s.N(), s.Distance(), 1-confidence, 1)
 		case por.LinearV1, por.MSWV1:
 			params.L = params.N
 		}
@@ -125,11 +125,11 @@ func (p *Plan) addSchemes(s segment.Info, confidence float64) error {
 
 // addCosts adds what each way of auditing spends on some equal segments.
 func addCosts(costs *[4]Cost, s segment.Info, count int64, confidence float64) error {
-	direct, err := directRounds(s, confidence)
+	direct, err := directTests(s, 1-confidence)
 	if err != nil {
 		return err
 	}
-	reads := count * int64(direct[0].Challenges)
+	reads := count * int64(direct[firstTest].challenges)
 	costs[0].add(Cost{Reads: reads, BytesRead: reads * segment.RecordSize})
 	costs[3].add(Cost{Reads: count * int64(s.Layout.Data), BytesRead: count * int64(s.K()) * segment.RecordSize})
 

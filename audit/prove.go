@@ -16,9 +16,12 @@ import (
 )
 
 const (
-	// firstShare is the part of the significance that a group's first query
-	// spends. The queries that narrow a failure down share the rest.
-	firstShare = 0.8
+	// A round with a prover divides its significance before any response is
+	// seen, because a prover can choose which tests a segment goes on to.
+	firstShare     = 0.8                             // for a group's first query
+	narrowingShare = 0.1                             // for the queries that narrow a failure down
+	directShare    = 1 - firstShare - narrowingShare // for the direct tests that may follow
+
 	// maxLies is how often a prover may fail a segment that turns out to be
 	// sound. Each costs a full read, so after that the audit goes direct.
 	maxLies = 2
@@ -36,7 +39,7 @@ func proverRounds(full bool, confidence float64) (first, narrowing por.Round, er
 	if err != nil {
 		return first, narrowing, err
 	}
-	b, err := por.BinomialRounds(threshold, (1-confidence)*(1-firstShare)/halvings, 1)
+	b, err := por.BinomialRounds(threshold, (1-confidence)*narrowingShare/halvings, 1)
 	if err != nil {
 		return first, narrowing, err
 	}
@@ -54,7 +57,6 @@ type proving struct {
 	narrowing   por.Round
 	direct      []segment.Entry // what the prover did not settle
 	lies        int
-	failure     error // why the prover is asked no more
 	done, total int
 }
 
@@ -97,8 +99,8 @@ func (r *round) prove(ctx context.Context, entries []segment.Entry) ([]segment.E
 			}
 		}
 	}
-	if p.failure != nil {
-		r.note("the audit went direct: %v", p.failure)
+	if p.proverErr != nil {
+		r.note("the audit went direct: %v", p.proverErr)
 	}
 	return p.direct, nil
 }
@@ -106,13 +108,13 @@ func (r *round) prove(ctx context.Context, entries []segment.Entry) ([]segment.E
 // settle tests a group, and halves it until a failure is down to one segment.
 func (p *proving) settle(ctx context.Context, group []segment.Entry, test por.Round) error {
 	passed := false
-	if p.failure == nil {
-		passed, p.failure = p.query(ctx, group, test)
+	if p.proverErr == nil {
+		passed, p.proverErr = p.query(ctx, group, test)
 	}
 	switch {
 	case ctx.Err() != nil:
 		return context.Cause(ctx)
-	case p.failure != nil:
+	case p.proverErr != nil:
 		p.direct = append(p.direct, group...)
 		return nil
 	case !passed && len(group) > 1:
@@ -140,7 +142,7 @@ func (p *proving) examine(ctx context.Context, e segment.Entry) error {
 	}
 	if v := p.ledger.verdict(e.ID); v.trouble == nil && v.Method == methodFullRead {
 		if p.lies++; p.lies == maxLies {
-			p.failure = errors.New("the prover answers falsely for segments that are sound")
+			p.proverErr = errors.New("the prover answers falsely for segments that are sound")
 		}
 	}
 	return nil

@@ -59,6 +59,8 @@ type round struct {
 	began   []segment.Entry // the catalog when a request began
 	rewrote bool            // a lost segment was replaced by new ones
 
+	proverErr error // why the prover is asked no more
+
 	mu    sync.Mutex
 	event Event
 }

@@ -87,9 +87,46 @@ func (r *round) tagGuarantee() uint8 {
 	return guaranteeUnconditional
 }
 
-// directRounds plans a segment's test, and the further one for a suspect.
-func directRounds(s segment.Info, confidence float64) ([]por.Round, error) {
-	return por.BasicRounds(s.N(), s.Distance(), 1-confidence, 2)
+// The direct tests of a segment. It gets each at most once in a round.
+const (
+	firstTest    = iota
+	suspectTest  // after the first has shown damage
+	repairedTest // after a repair
+)
+
+// A directTest is one test of the Basic scheme, without replacement.
+type directTest struct {
+	challenges   int
+	significance float64
+}
+
+// directTests divides a significance among the direct tests of a segment. The
+// first is as short as if it were alone, and the others share what it leaves.
+func directTests(s segment.Info, significance float64) ([]directTest, error) {
+	rounds, err := por.BasicRounds(s.N(), s.Distance(), significance, 2)
+	if err != nil {
+		return nil, err
+	}
+	half := rounds[1].Significance / 2
+	fewest, err := por.SampleSize(s.N(), s.Distance(), half)
+	if err != nil {
+		return nil, err
+	}
+	return []directTest{
+		firstTest:    {rounds[0].Challenges, rounds[0].Significance},
+		suspectTest:  {max(fewest, rounds[1].Challenges), half},
+		repairedTest: {fewest, half},
+	}, nil
+}
+
+// directSignificance returns what the round leaves for a segment's direct tests.
+// A prover's share is spent even if it seems to be down, since it may have seen
+// the challenges and hung up.
+func (r *round) directSignificance() float64 {
+	if r.Prover != nil {
+		return (1 - r.Confidence) * directShare
+	}
+	return 1 - r.Confidence
 }
 
 // draw returns distinct, unpredictable indexes of a segment's records.
@@ -106,14 +143,14 @@ func draw(s segment.Info, count int) ([]int, error) {
 	return indexes, err
 }
 
-// test runs the nth round of the Basic scheme. A challenge without an answer
+// test runs one of a segment's direct tests. A challenge without an answer
 // counts against the store.
-func (r *round) test(ctx context.Context, v *segment.Verifier, s segment.Info, nth int) (sample, evidence, error) {
-	rounds, err := directRounds(s, r.Confidence)
+func (r *round) test(ctx context.Context, v *segment.Verifier, s segment.Info, which int) (sample, evidence, error) {
+	tests, err := directTests(s, r.directSignificance())
 	if err != nil {
 		return sample{}, evidence{}, err
 	}
-	indexes, err := draw(s, rounds[nth].Challenges)
+	indexes, err := draw(s, tests[which].challenges)
 	if err != nil {
 		return sample{}, evidence{}, err
 	}
@@ -124,7 +161,7 @@ func (r *round) test(ctx context.Context, v *segment.Verifier, s segment.Info, n
 	e := evidence{
 		Time: time.Now().UnixNano(), Method: methodDirect, Guarantee: r.guarantee(v),
 		Challenges: uint32(got.asked), Correct: uint32(got.correct), Confidence: r.Confidence,
-		Bound:     por.HypergeometricBound(s.N(), got.asked, got.correct, rounds[nth].Significance),
+		Bound:     por.HypergeometricBound(s.N(), got.asked, got.correct, tests[which].significance),
 		Threshold: por.BasicThreshold(s.N(), s.Distance()),
 	}
 	r.count(e)
@@ -178,7 +215,7 @@ func (r *round) sample(ctx context.Context, e segment.Entry) (needsReading bool,
 	if old != nil {
 		owed = r.ask(ctx, v, e.Info, old.Unanswered)
 	}
-	got, result, err := r.test(ctx, v, e.Info, 0)
+	got, result, err := r.test(ctx, v, e.Info, firstTest)
 	if err != nil {
 		return false, err
 	}
@@ -213,7 +250,7 @@ func (r *round) sample(ctx context.Context, e segment.Entry) (needsReading bool,
 // sampleMore asks a segment that showed damage more challenges. They tell how
 // urgent it is, and may prove it extractable without a full read.
 func (r *round) sampleMore(ctx context.Context, v *segment.Verifier, e segment.Entry, wrong pieceSet) (needsReading bool, err error) {
-	got, result, err := r.test(ctx, v, e.Info, 1)
+	got, result, err := r.test(ctx, v, e.Info, suspectTest)
 	if err != nil {
 		r.giveUp(e, err, true)
 		return false, err
