@@ -67,9 +67,10 @@ type Auditor struct {
 
 	restUntil time.Time // belongs to the round that has the turn
 
-	meters []meterMark // guarded by ledger.mu
-	alerts sync.Mutex  // keeps alerts in order
-	files  fileCache
+	meters    []meterMark // guarded by ledger.mu
+	standings sync.Mutex  // keeps an older count of setbacks from following a newer
+	alerts    sync.Mutex  // keeps alerts in order
+	files     fileCache
 }
 
 // Open loads an auditor's verdicts. It makes no request, and starts nothing.
@@ -89,15 +90,23 @@ func Open(opts Options) (*Auditor, error) {
 	l.summary.Every = opts.Every
 	if l.summary.Created.IsZero() {
 		l.summary.Created = time.Now()
+		if v, ok := opts.Volume.(Witness); ok {
+			l.summary.Setbacks = v.Standing().Setbacks // there is no evidence yet for them to void
+		}
 	}
 	if len(l.summary.Stores) != pool.Len() {
 		l.summary.Stores = make([]storeRecord, pool.Len())
 	}
-	return &Auditor{
+	a := &Auditor{
 		opts: opts, pool: pool, ledger: l,
 		turn: make(chan struct{}, 1), wake: make(chan struct{}, 1), flight: make(chan struct{}, maxInFlight),
 		meters: make([]meterMark, pool.Len()),
-	}, nil
+	}
+	if a.standing().Moved {
+		l.update(func(*summary) { l.discredit() })
+	}
+	a.stores() // so that no verdict from another place is ever looked at
+	return a, nil
 }
 
 // Close saves the verdicts. Run and all other calls must have returned, though

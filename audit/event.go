@@ -9,7 +9,7 @@ import (
 type Event struct {
 	Time  time.Time `json:"time"`
 	Until time.Time `json:"until"`
-	// Kind is "scheduled", "audit", "repair" or "key rebuild".
+	// Kind is "scheduled", "scrub", "audit", "repair" or "key rebuild".
 	Kind  string `json:"kind"`
 	State State  `json:"state"` // of the volume, afterwards
 
@@ -27,11 +27,14 @@ type Event struct {
 
 const kindScheduled = "scheduled"
 
+// unasked reports whether nobody waits for a round of that kind.
+func unasked(kind string) bool { return kind == kindScheduled || kind == kindScrub }
+
 func (e *Event) eventful() bool { return e.Damaged+e.Repaired+e.Pieces+e.Objects > 0 }
 
 // absorb adds a later event to e, if it says the same and is soon enough.
 func (e *Event) absorb(next Event, within time.Duration) bool {
-	if e.Kind != kindScheduled || next.Kind != kindScheduled || e.State != next.State ||
+	if !unasked(e.Kind) || next.Kind != e.Kind || e.State != next.State ||
 		e.eventful() || next.eventful() || len(e.Notes) != len(next.Notes) || next.Time.Sub(e.Time) > within {
 		return false
 	}

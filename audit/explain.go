@@ -20,32 +20,39 @@ func (s *Status) explain(readOnly bool) {
 	}
 	failing := slices.IndexFunc(s.Stores, func(store StoreStatus) bool { return store.Problem != "" })
 	switch {
-	case s.State == Lost:
-		s.Meaning = plural(s.Segments.Lost, "segment has", "segments have") + " more damage than parity can make up for."
-		s.Action = repair + ": it writes anew all that can be saved."
-		if len(s.LostFiles)+len(s.LostSnapshots) > 0 {
-			s.Meaning += " Reading the lost parts of the files below gives an I/O error; all other bytes still read."
-			s.Action = "If the provider can bring the objects back, have it do so. Otherwise replace or delete the lost files; " +
-				"'porfs restore' saves what is left of them. Then run 'porfs repair'."
-		}
+	case s.State == Lost && !s.has(concernFork):
+		s.explainLoss(repair)
+	case s.State >= Degraded && s.has(concernFork): // a branch may hold what seems lost
+		s.Meaning = "The stores hold a branch of the volume's history that this state does not build on. It may hold synced changes " +
+			"that are nowhere else. Until it is dropped, no sync is acknowledged and no garbage is deleted."
+		s.Action = "Run 'porfs history'. Copy out what you need with 'porfs restore --head HEAD', then run 'porfs history drop HEAD'."
 	case s.State == Degraded && s.Segments.Degraded == 0:
 		s.Meaning = "Copies of the configuration or of the newest head are damaged. File data is not affected."
 		s.Action = repair + "."
 	case s.State == Degraded:
 		s.Meaning = plural(s.Segments.Degraded, "segment is", "segments are") + " damaged. No byte is known to be lost: reads rebuild what they need from parity."
 		s.Action = repair + ", unless a mount is auditing in the background and does so by itself."
+	case s.State == Unproven && s.has(concernUploads) && failing < 0:
+		s.Meaning = "This machine is not keeping the store up to date. A new machine would not get the latest changes."
+		s.Action = "Mend what the reason below names, then run 'porfs sync'. If another writer has taken over, unmount."
 	case s.State == Unproven && failing >= 0:
 		s.Meaning = "A store could not be checked, so nothing is known of what it holds now. No damage has been seen."
 		s.Action = "Check the network, the credentials and the store, then run 'porfs audit run'."
 		if len(s.Stores) > 1 {
 			s.Action += " If the store is gone for good, run 'porfs store replace'."
 		}
+	case s.State == Unproven && s.has(concernStores):
+		s.Meaning = "It is not known whether a new machine could open the volume from these stores."
+		s.Action = "Mend what the reason below names, then run 'porfs audit run'."
 	case s.State == Unproven && len(s.Problems) > 0:
 		s.Meaning = plural(s.Segments.Unproven-s.Untested-s.Overdue, "segment", "segments") + " could not be judged; the reasons are below."
 		s.Action = "Run 'porfs audit run'."
 	case s.State == Unproven && s.Overdue > 0:
 		s.Meaning = plural(s.Overdue, "segment is", "segments are") + " overdue for a test. No damage has been seen."
 		s.Action = "Run 'porfs audit run', or keep the volume mounted."
+	case s.State == Unproven && s.Untested == 0 && s.unlisted:
+		s.Meaning = "The stores have not been listed lately, or may have changed since. No damage has been seen."
+		s.Action = "Wait for the mount to list them, or run 'porfs audit run'."
 	case s.State == Unproven:
 		s.Meaning = plural(s.Untested, "segment is", "segments are") + " waiting for a first test. No damage has been seen."
 		s.Action = "Wait for the mount to test them, or run 'porfs audit run'."
@@ -57,4 +64,30 @@ func (s *Status) explain(readOnly bool) {
 	if s.Action == "" && s.Evidence.Guarantees[guaranteeNames[guaranteeGCM]] > 0 {
 		s.Action = "Pads are missing from this machine's keystore, so tests go by the GCM tags. 'porfs key rebuild' restores the unconditional guarantee."
 	}
+}
+
+func (s *Status) has(kind string) bool {
+	return slices.ContainsFunc(s.Concerns, func(c Concern) bool { return c.Kind == kind })
+}
+
+// explainLoss names all that keeps a lost segment needed, since repair can
+// replace it only once nothing does.
+func (s *Status) explainLoss(repair string) {
+	s.Meaning = plural(s.Segments.Lost, "segment has", "segments have") + " more damage than parity can make up for."
+	if s.Segments.Lost == 0 {
+		s.Meaning = "Some data is in no segment."
+	}
+	if len(s.LostFiles)+len(s.LostSnapshots) == 0 {
+		s.Action = repair + ": it writes anew all that can be saved."
+		return
+	}
+	s.Meaning += " Reading the lost parts of what is listed below gives an I/O error; all other bytes still read."
+	s.Action = "If the provider can bring the objects back, have it do so. " + repair + ", which also looks for other copies. If the loss remains:"
+	if len(s.LostFiles) > 0 {
+		s.Action += " Replace or delete the lost files; 'porfs restore' saves what is left of them."
+	}
+	if len(s.LostSnapshots) > 0 {
+		s.Action += " Give up the snapshots with 'porfs snapshot delete'; 'porfs restore --snapshot' saves what is left of them."
+	}
+	s.Action += " Then run 'porfs repair' again."
 }

@@ -44,9 +44,15 @@ func (a *Auditor) nameFiles(s *Status) (err error) {
 		})
 		c.key, c.until = key, time.Now().Add(restFactor*time.Since(began))
 	}
-	s.LostFiles, s.LostSnapshots = append(s.LostFiles, c.lost...), append(s.LostSnapshots, c.snapshots...)
+	s.LostFiles, s.LostSnapshots = union(s.LostFiles, c.lost), union(s.LostSnapshots, c.snapshots)
 	s.AtRisk, s.AtRiskCount = append(s.AtRisk, c.risky[:min(len(c.risky), maxAtRisk)]...), len(c.risky)
 	return nil
+}
+
+func union(a, b []string) []string {
+	all := append(a, b...)
+	slices.Sort(all)
+	return slices.Compact(all)
 }
 
 func (a *Auditor) users(ranges map[segment.ID][]segment.Range) (files, snapshots []string, err error) {

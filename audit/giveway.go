@@ -35,7 +35,7 @@ func (a *Auditor) awaitLull(ctx context.Context) error {
 // earlier work owes. That debt carries over from one round to the next.
 func (r *round) giveWay(ctx context.Context, work func() error) error {
 	credit := restCredit
-	if r.event.Kind == kindScheduled {
+	if unasked(r.event.Kind) {
 		credit = 0
 	}
 	for r.userIsBusy() && time.Until(r.restUntil) > credit && !r.cutShort() {

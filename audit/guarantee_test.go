@@ -30,6 +30,7 @@ func TestSeededChallengesAreCalledComputational(t *testing.T) {
 func TestStoredVerdictsOfSeededChallengesAreRelabelled(t *testing.T) {
 	w := newWorld(t, 1)
 	e := w.add("/f", 50_000)
+	w.audit(Request{}, Healthy)
 	for method, want := range map[uint8]string{methodProverFull: "computational", methodProver: "unconditional"} {
 		stored := evidence{Time: time.Now().UnixNano(), Method: method, Guarantee: guaranteeUnconditional}
 		w.ledger.pass(e.ID, stored, time.Now())

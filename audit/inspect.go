@@ -12,6 +12,9 @@ import (
 	"github.com/porfs/porfs/backend/segment"
 )
 
+// headTime is how long the writing of a head's copies may take.
+const headTime = time.Second
+
 // inspect checks the small objects of the stores that answer, and lists them
 // for missing pieces. entries are in order of id.
 func (r *round) inspect(ctx context.Context, entries []segment.Entry) {
@@ -19,10 +22,15 @@ func (r *round) inspect(ctx context.Context, entries []segment.Entry) {
 		return
 	}
 	began := time.Now()
+	problems := r.retrace(ctx)
 	if lent, ok := r.opts.Volume.(*lentVolume); ok {
 		lent.outdated.Store(lent.manifest.outdated(ctx, r.pool))
+		problems = lent.manifest.checkAnchor(ctx, r.pool)
 	}
-	problems := r.checkAnchor(ctx)
+	r.stores() // takes up the setbacks so far, which this listing answers
+	var doubts int
+	r.ledger.update(func(*summary) { doubts = r.ledger.doubts })
+	unplacedErr := r.findUnplaced()
 	r.eachStore(func(slot int) {
 		err := r.list(ctx, slot, entries)
 		if err == nil {
@@ -36,27 +44,41 @@ func (r *round) inspect(ctx context.Context, entries []segment.Entry) {
 			r.ledger.update(func(s *summary) { s.Stores[slot].Problem = "" })
 		}
 	})
-	if ctx.Err() == nil {
-		r.ledger.update(func(s *summary) { s.Listed = began })
+	if ctx.Err() == nil && unplacedErr == nil {
+		r.ledger.update(func(s *summary) {
+			if doubts == r.ledger.doubts {
+				s.Listed, s.Doubted = began, false
+			}
+		})
 	}
 }
 
-// checkAnchor checks and repairs the configuration and the newest head. It
-// returns, for each store, why it could not.
-func (r *round) checkAnchor(ctx context.Context) []error {
-	problems := make([]error, r.pool.Len())
+func isDamaged(f anchor.Fault) bool { return f.Damaged }
+
+// findFaults reads every copy of the configuration and of the newest head.
+func (r *round) findFaults(ctx context.Context) (anchor.Head, []anchor.Fault) {
 	if r.opts.Anchor == nil {
-		return problems
+		return anchor.Head{}, nil
 	}
-	isDamaged := func(f anchor.Fault) bool { return f.Damaged }
 	head := r.opts.Volume.Head()
 	faults := r.opts.Anchor.Check(ctx, head, false)
+	// A reader can see a head before its writer has stored every copy.
+	if r.opts.ReadOnly && slices.ContainsFunc(faults, isDamaged) && sleep(ctx, headTime) == nil {
+		faults = r.opts.Anchor.Check(ctx, head, false)
+	}
 	// Garbage collection deletes heads that are no longer the newest.
 	for slices.ContainsFunc(faults, isDamaged) && r.opts.Volume.Refresh(ctx) == nil && r.opts.Volume.Head().Number != head.Number {
 		head = r.opts.Volume.Head()
 		faults = r.opts.Anchor.Check(ctx, head, false)
 	}
-	if ctx.Err() != nil {
+	return head, faults
+}
+
+// mendFaults records and repairs what findFaults found. It returns, for each
+// store, why it could not be checked.
+func (r *round) mendFaults(ctx context.Context, head anchor.Head, faults []anchor.Fault) []error {
+	problems := make([]error, r.pool.Len())
+	if r.opts.Anchor == nil || ctx.Err() != nil {
 		return problems
 	}
 	r.recordFaults(faults)

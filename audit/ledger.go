@@ -34,16 +34,28 @@ type ledger struct {
 	events   []Event
 	// revision rises whenever some trouble changes.
 	revision int
+	// doubts rises whenever the latest listing stops counting.
+	doubts int
 }
 
 // summary is what concerns no single segment.
 type summary struct {
-	Created time.Time     `json:"created"`
-	Every   time.Duration `json:"every"`
-	Listed  time.Time     `json:"listed"`  // when every store that answered was last listed
-	Alerted State         `json:"alerted"` // what the latest alert said
-	Spent   Cost          `json:"spent"`
-	Stores  []storeRecord `json:"stores"`
+	Created  time.Time     `json:"created"`
+	Every    time.Duration `json:"every"`
+	Listed   time.Time     `json:"listed"`             // when every store that answered was last listed
+	Doubted  bool          `json:"doubted,omitempty"`  // a store may have changed since, and must be listed
+	Setbacks int           `json:"setbacks,omitempty"` // the volume's, when it was last asked
+	// Unplaced are the files and snapshots whose data is in no segment, as of the latest listing.
+	Unplaced unplaced      `json:"unplaced,omitzero"`
+	Scrub    scrubRecord   `json:"scrub,omitzero"`
+	Alerted  State         `json:"alerted"` // what the latest alert said
+	Spent    Cost          `json:"spent"`
+	Stores   []storeRecord `json:"stores"`
+}
+
+type unplaced struct {
+	Files     []string `json:"files,omitempty"`
+	Snapshots []string `json:"snapshots,omitempty"`
 }
 
 func openLedger(dir string) (*ledger, error) {
@@ -185,6 +197,28 @@ func (l *ledger) prune(catalog []segment.Entry) {
 			delete(l.verdicts, id)
 			l.write(append([]byte{entryForget}, id[:]...))
 		}
+	}
+}
+
+// doubt has the stores listed again before the volume counts as healthy. l.mu is held.
+func (l *ledger) doubt() {
+	l.summary.Listed, l.summary.Doubted = time.Time{}, true
+	l.doubts++
+}
+
+// discredit drops the verdicts, which were gathered at another place. Damage
+// that was seen there may have come along, and is still owed a full read. l.mu is held.
+func (l *ledger) discredit() {
+	l.doubt()
+	l.revision++
+	for id, v := range l.verdicts {
+		if v.trouble == nil {
+			delete(l.verdicts, id)
+			l.write(append([]byte{entryForget}, id[:]...))
+			continue
+		}
+		l.verdicts[id] = verdict{trouble: &trouble{Since: v.trouble.Since, Suspected: time.Now()}}
+		l.write(verdictEntry(id, l.verdicts[id]))
 	}
 }
 

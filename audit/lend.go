@@ -14,6 +14,7 @@ import (
 
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/location"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/keystore"
 )
@@ -49,6 +50,12 @@ func (a *Auditor) manifest() (*Manifest, error) {
 	config := a.opts.Anchor.Config()
 	// The head comes first: one that is too old only makes the auditor careful.
 	m := &Manifest{Volume: config.Volume, Stores: config.Stores, Layout: config.Layout, Head: a.opts.Volume.Head().Number, Made: time.Now()}
+	for slot := range m.Stores { // the volume may have moved since they were configured
+		configured, err := location.Parse(m.Stores[slot], "")
+		if address := a.pool.At(slot).Address; address != "" && (err != nil || configured.Place() != address) {
+			m.Stores[slot] = address
+		}
+	}
 	var err error
 	m.Segments, err = catalog(a.opts.Volume)
 	return m, err
@@ -105,6 +112,25 @@ func (m *Manifest) valid() bool {
 func (m *Manifest) outdated(ctx context.Context, stores *backend.Pool) bool {
 	heads, err := anchor.New(stores, keystore.MasterKey{}, anchor.Config{Layout: m.Layout}).ListHeads(ctx, m.Head)
 	return err != nil || heads.Last().Compare(m.Head) > 0
+}
+
+// checkAnchor returns, for each store, why the owner could not open the volume
+// from it. Without the master key, only what is missing can be told.
+func (m *Manifest) checkAnchor(ctx context.Context, stores *backend.Pool) []error {
+	problems := make([]error, stores.Len())
+	for slot := range problems {
+		store := stores.At(slot)
+		_, err := anchor.ReadConfig(ctx, store)
+		var heads *anchor.Listing
+		if err == nil {
+			heads, err = anchor.New(backend.NewPool(store), keystore.MasterKey{}, anchor.Config{Layout: m.Layout}).ListHeads(ctx, m.Head)
+		}
+		if err == nil && len(heads.Numbers()) == 0 {
+			err = fmt.Errorf("it shows neither head %v nor a later one", m.Head)
+		}
+		problems[slot] = store.Blame(err)
+	}
+	return problems
 }
 
 // ExportKey writes an audit-only key: a Manifest, and the MSW key of its

@@ -43,7 +43,7 @@ func (r *round) mendAll(ctx context.Context, entries []segment.Entry) error {
 	}
 	r.Progress.report(stage, 0, len(entries))
 	for i, e := range entries {
-		if r.allSilent() || r.event.Kind == kindScheduled && r.waiting.Load() > 0 {
+		if r.allSilent() || unasked(r.event.Kind) && r.waiting.Load() > 0 {
 			break
 		}
 		task := func() error { return r.mend(ctx, e) }
@@ -67,6 +67,7 @@ type reading struct {
 	damaged, unanswered pieceSet
 	records, missing    int   // damaged ones; of those, absent ones
 	witnesses           []int // a few damaged records of each piece
+	owed                []int // a record of each piece that got no answer
 }
 
 func (r *round) readingOf(v *segment.Verifier, s segment.Info, scan *segment.Scan) (got reading) {
@@ -78,6 +79,9 @@ func (r *round) readingOf(v *segment.Verifier, s segment.Info, scan *segment.Sca
 			case segment.Sound:
 				sound++
 			case segment.Unanswered:
+				if !got.unanswered.has(piece) {
+					got.owed = append(got.owed, piece*len(states)+i)
+				}
 				got.unanswered.add(piece)
 			default:
 				got.damaged.add(piece)
@@ -100,37 +104,72 @@ func (r *round) readingOf(v *segment.Verifier, s segment.Info, scan *segment.Sca
 	return got
 }
 
+// A finding is what a full read leaves to be done.
+type finding int
+
+const (
+	foundNothing  finding = iota
+	foundLoss             // too few records are left
+	foundMiscoded         // the parity does not match the data
+	foundRefusal          // records got no answer, for the first time
+)
+
 // mend reads one segment in full, records what it finds, and repairs it. Only
 // the end of ctx is an error; the rest goes into the verdict.
 func (r *round) mend(ctx context.Context, e segment.Entry) error {
-	var old trouble
-	if t := r.ledger.verdict(e.ID).trouble; t != nil {
-		old = *t
-	}
-	silent := r.silentPieces(e.Info)
-	if old.Counted && old.Pieces&^silent == 0 && !old.Lost {
+	if old := r.troubleOf(e); old.Counted && old.Pieces&^r.silentPieces(e.Info) == 0 && !old.Lost {
 		r.giveUp(e, errors.New("the repair waits for its store"), false)
 		return nil
 	}
-	lost, err := r.readAndRepair(ctx, e, old, silent)
-	if lost && !r.NoRepair {
-		err = r.rewrite(ctx, e)
+	found, err := r.readAndRepair(ctx, e)
+	if found == foundRefusal {
+		found, err = r.readAndRepair(ctx, e) // a second refusal is no accident
+	}
+	if found == foundLoss && !r.NoRepair {
+		found, err = r.rescue(ctx, e)
+	}
+	if (found == foundLoss || found == foundMiscoded) && !r.NoRepair {
+		err = cmp.Or(err, r.rewrite(ctx, e))
 	}
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
 	if err != nil {
-		r.giveUp(e, err, errors.Is(err, errMaybeCollected))
+		// What a full read has left open, no sample may close.
+		r.giveUp(e, err, true)
 		r.note("segment %v: %v", e.ID, err)
 		r.probe(ctx)
 	}
 	return nil
 }
 
-func (r *round) readAndRepair(ctx context.Context, e segment.Entry, old trouble, silent pieceSet) (lost bool, err error) {
+func (r *round) troubleOf(e segment.Entry) (t trouble) {
+	if known := r.ledger.verdict(e.ID).trouble; known != nil {
+		t = *known
+	}
+	return t
+}
+
+// rescue has the volume look for other copies of what a segment has lost.
+func (r *round) rescue(ctx context.Context, e segment.Entry) (finding, error) {
+	volume, ok := r.opts.Volume.(Rescuer)
+	if !ok || e.Kind != segment.KindData || r.foreignStore() != "" {
+		return foundLoss, nil
+	}
+	repaired, err := volume.Rescue(ctx, e.Info, r.troubleOf(e).LostRanges)
+	if r.rewrote = true; err != nil || !repaired {
+		return foundLoss, err
+	}
+	r.record(func(event *Event) { event.Repaired++ })
+	r.note("segment %v: repaired with records from this machine's cache", e.ID)
+	return r.readAndRepair(ctx, e)
+}
+
+func (r *round) readAndRepair(ctx context.Context, e segment.Entry) (finding, error) {
+	old, silent := r.troubleOf(e), r.silentPieces(e.Info)
 	v, err := r.opts.Segments.Verifier(e.Info)
 	if err != nil {
-		return false, err
+		return foundNothing, err
 	}
 	scanCtx, began := ctx, time.Now()
 	if len(old.Unanswered) > 0 {
@@ -140,18 +179,24 @@ func (r *round) readAndRepair(ctx context.Context, e segment.Entry, old trouble,
 	}
 	scan, err := r.opts.Segments.Scan(scanCtx, e.Info)
 	if err != nil {
-		return false, err
+		return foundNothing, err
 	}
 	defer scan.Close()
 	got := r.readingOf(v, e.Info, scan)
 	r.count(got.evidence)
+	if miscoded, err := scan.Miscoded(); err != nil {
+		return foundNothing, err
+	} else if miscoded {
+		r.recordMiscoded(e, got)
+		return foundMiscoded, nil
+	}
 
 	if got.damaged|old.Oversized != 0 {
 		if got.missing == e.N() && r.outdated() {
-			return false, errMaybeCollected
+			return foundNothing, errMaybeCollected
 		}
 		if !r.stillNeeded(ctx, e) {
-			return false, nil
+			return foundNothing, nil
 		}
 		r.damaged(e, func(latest *evidence, t *trouble) {
 			*latest = got.evidence
@@ -167,7 +212,22 @@ func (r *round) readAndRepair(ctx context.Context, e segment.Entry, old trouble,
 		})
 	} else if scan.Err == nil {
 		r.ledger.pass(e.ID, got.evidence, began)
-		return false, nil
+		return foundNothing, nil
+	}
+
+	if scan.Lost() {
+		return foundLoss, noAnswer(scan.Err)
+	}
+	if got.unanswered != 0 {
+		r.ledger.amend(e.ID, func(_ *evidence, t *trouble) {
+			t.Unanswered = slices.Concat(got.owed, t.Unanswered)
+			t.Unanswered = slices.Compact(t.Unanswered[:min(len(t.Unanswered), maxOwed)])
+		})
+		if len(old.Unanswered) == 0 && got.unanswered&^silent != 0 && !r.NoRepair {
+			if r.probe(ctx); got.unanswered&^r.silentPieces(e.Info) != 0 {
+				return foundRefusal, noAnswer(scan.Err)
+			}
+		}
 	}
 
 	// Pieces that a store withholds while it answers otherwise are written too.
@@ -178,18 +238,31 @@ func (r *round) readAndRepair(ctx context.Context, e segment.Entry, old trouble,
 		withheld = got.unanswered &^ silent
 	}
 	due := got.damaged | old.Oversized | withheld
-	if scan.Lost() || r.NoRepair || due == 0 {
-		return scan.Lost(), noAnswer(scan.Err)
+	if r.NoRepair || due == 0 {
+		return foundNothing, noAnswer(scan.Err)
 	}
 	if foreign := r.foreignStore(); foreign != "" {
-		return false, fmt.Errorf("not repaired, because %s holds another volume", foreign)
+		return foundNothing, fmt.Errorf("not repaired, because %s holds another volume", foreign)
 	}
 	written, err := r.write(ctx, e, scan, due)
 	if err != nil {
-		return false, err
+		return foundNothing, err
 	}
 	scan.Close()
-	return false, r.confirm(ctx, v, e, slices.Concat(got.witnesses, old.Unanswered), written, (got.unanswered|silent)&^written)
+	return foundNothing, r.confirm(ctx, v, e, slices.Concat(got.witnesses, old.Unanswered), written, (got.unanswered|silent)&^written)
+}
+
+// recordMiscoded counts all parity as damaged. It cannot be repaired in place,
+// since other bytes would then be sealed under the same nonces and pads.
+func (r *round) recordMiscoded(e segment.Entry, got reading) {
+	r.damaged(e, func(latest *evidence, t *trouble) {
+		*latest = got.evidence
+		for piece := e.Layout.Data; piece < e.Layout.Pieces(); piece++ {
+			t.Pieces.add(piece)
+		}
+		t.Records, t.Counted, t.Cause = e.N()-e.K(), true, "its parity does not match its data"
+		t.Tries, t.Tried = t.Tries+1, time.Now()
+	})
 }
 
 func noAnswer(err error) error {
@@ -246,9 +319,9 @@ func (r *round) confirm(ctx context.Context, v *segment.Verifier, e segment.Entr
 	return nil
 }
 
-// rewrite replaces a lost segment, if the volume can do without what is lost.
+// rewrite replaces a segment by a new one, if the volume can do without what it has lost.
 func (r *round) rewrite(ctx context.Context, e segment.Entry) error {
-	if t := r.ledger.verdict(e.ID).trouble; e.Kind != segment.KindMetadata {
+	if t := r.troubleOf(e); e.Kind != segment.KindMetadata && t.Lost {
 		files, snapshots, err := r.opts.Volume.Users(map[segment.ID][]segment.Range{e.ID: t.LostRanges})
 		if err != nil || len(files)+len(snapshots) > 0 {
 			return err

@@ -57,7 +57,7 @@ type round struct {
 	Request
 	usage   backend.Usage
 	began   []segment.Entry // the catalog when a request began
-	rewrote bool            // a lost segment was replaced by new ones
+	rewrote bool            // data may have been moved into new segments
 
 	proverErr error // why the prover is asked no more
 
@@ -71,7 +71,7 @@ func (a *Auditor) begin(ctx context.Context, kind string, req Request) (context.
 	if err := CheckConfidence(req.Confidence); err != nil {
 		return nil, nil, err
 	}
-	if kind != kindScheduled {
+	if !unasked(kind) {
 		a.waiting.Add(1)
 		defer a.waiting.Add(-1)
 	}
@@ -83,7 +83,7 @@ func (a *Auditor) begin(ctx context.Context, kind string, req Request) (context.
 	req.NoRepair = req.NoRepair || a.opts.ReadOnly
 	req.Prover = cmp.Or(req.Prover, a.opts.Prover)
 	r := &round{Auditor: a, Request: req, event: Event{Time: time.Now(), Kind: kind}}
-	return backend.WithUsage(ctx, &r.usage), r, nil
+	return backend.Uncached(backend.WithUsage(ctx, &r.usage)), r, nil
 }
 
 func (r *round) end() {
@@ -128,7 +128,7 @@ func (r *round) count(e evidence) {
 // cutShort reports whether scheduled tests should make way for a request, or
 // for a segment that is suspected of damage.
 func (r *round) cutShort() bool {
-	return r.event.Kind == kindScheduled && (r.waiting.Load() > 0 || r.urgent.Load())
+	return unasked(r.event.Kind) && (r.waiting.Load() > 0 || r.urgent.Load())
 }
 
 // Audit lists the stores, tests segments and repairs them. It returns the

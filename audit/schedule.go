@@ -97,11 +97,15 @@ func (s *scheduler) step(ctx context.Context) (wait, effort time.Duration, err e
 		return 0, 0, err
 	}
 	s.ledger.prune(entries)
+	inspect := false
 	if min(listing, greeting) <= 0 {
-		if back := r.greet(ctx); back || listing <= 0 || slices.ContainsFunc(s.stores(), s.hasFaults) {
-			r.inspect(ctx, entries)
-		}
-		s.storeTries, s.storeTried = s.storeTries+1, time.Now()
+		inspect = r.greet(ctx) || listing <= 0 || slices.ContainsFunc(s.stores(), s.hasFaults)
+		defer func() { s.storeTries, s.storeTried = s.storeTries+1, time.Now() }()
+	}
+	if inspect {
+		r.inspect(ctx, entries)
+	} else if len(due) > 0 && !r.allSilent() {
+		r.retraceOnly(ctx, entries)
 	}
 	due, _ = s.due(entries, time.Now())
 	return 0, effort, r.work(ctx, due)

@@ -24,7 +24,7 @@ func TestScheduleIsEvenAcrossRestarts(t *testing.T) {
 		entries := w.addMany(21, 1000)
 		listings := 0
 		w.stores[0].SetHook(func(_ context.Context, op fault.Op) error {
-			if op.Kind == fault.List {
+			if op.Kind == fault.List && op.Name == "segments/" {
 				listings++
 			}
 			return nil

@@ -14,6 +14,8 @@ const (
 	maxCells    = 1024
 	// newFor is how long a segment may wait for a test without raising an alert.
 	newFor = time.Hour
+	// suspectFor is the same for one in which a read has met damage.
+	suspectFor = time.Minute
 )
 
 // A Status is what the auditor knows of a volume, or of a part of it. Its
@@ -27,16 +29,19 @@ type Status struct {
 	Meaning string `json:"meaning"`
 	Action  string `json:"action,omitempty"`
 
+	Concerns []Concern `json:"concerns"`
+
 	Segments    Counts `json:"segments"`
 	Untested    int    `json:"untested"` // of the unproven ones
 	Overdue     int    `json:"overdue"`  // likewise
 	DataBytes   int64  `json:"data_bytes"`
 	StoredBytes int64  `json:"stored_bytes"`
 
-	Evidence   Evidence `json:"evidence"`
-	Last       *Event   `json:"last_round,omitempty"`
-	LastDamage *Event   `json:"last_damage,omitempty"` // the latest round that found or repaired any
-	Spent      Cost     `json:"spent"`
+	Evidence   Evidence     `json:"evidence"`
+	Last       *Event       `json:"last_round,omitempty"`
+	LastDamage *Event       `json:"last_damage,omitempty"` // the latest round that found or repaired any
+	Spent      Cost         `json:"spent"`
+	Scrub      *ScrubStatus `json:"scrub,omitempty"`
 
 	Stores []StoreStatus `json:"stores"`
 	// SpareStores is how many more stores can be lost, whichever they are.
@@ -59,6 +64,7 @@ type Status struct {
 	Map      []State `json:"-"`
 	MapScale int     `json:"-"`
 
+	unlisted      bool // the stores are owed a listing
 	lost, damaged map[segment.ID][]segment.Range
 }
 
@@ -105,10 +111,14 @@ func (a *Auditor) status(segments func(func(segment.Entry) error) error) (*Statu
 }
 
 // overdue reports whether a segment's latest test, if any, is too old to count.
-// One from the future was made by a wrong clock.
 func (a *Auditor) overdue(v verdict, now time.Time) bool {
-	age := now.Sub(v.time())
-	return v.Time == 0 || age-time.Minute > a.opts.Every || age < -lookEvery
+	return v.Time == 0 || a.tooOld(v.time(), now)
+}
+
+// tooOld also holds for evidence from the future, which a wrong clock has dated.
+func (a *Auditor) tooOld(made, now time.Time) bool {
+	age := now.Sub(made)
+	return age-time.Minute > a.opts.Every || age < -lookEvery
 }
 
 // A tallier builds a Status, one segment at a time.
@@ -136,7 +146,7 @@ type troubled struct {
 func (a *Auditor) tally(segments func(func(segment.Entry) error) error) (*Status, error) {
 	stores, summary := a.stores(), a.ledger.read()
 	t := tallier{auditor: a, created: summary.Created, stores: stores, Status: &Status{
-		Time: time.Now(), Spent: summary.Spent,
+		Time: time.Now(), Spent: summary.Spent, Scrub: summary.Scrub.status(), Concerns: concernsOf(a.standing()),
 		Evidence:    Evidence{Guarantees: map[string]int{}, Listed: summary.Listed, EverySeconds: a.opts.Every.Seconds()},
 		SpareStores: a.opts.Segments.Layout().SpareStores(len(stores)),
 		Problems:    []Problem{}, LostFiles: []string{}, LostSnapshots: []string{}, AtRisk: []string{},
@@ -155,6 +165,16 @@ func (a *Auditor) tally(segments func(func(segment.Entry) error) error) (*Status
 		return nil, fmt.Errorf("reading the catalog of segments: %w", err)
 	}
 	t.finish()
+	if u := summary.Unplaced; len(u.Files)+len(u.Snapshots) > 0 {
+		t.Concerns = append(t.Concerns, Concern{concernUnplaced, Lost, "some data was lost on the machine that wrote it, before it reached the store"})
+		t.LostFiles, t.LostSnapshots = append(t.LostFiles, u.Files...), append(t.LostSnapshots, u.Snapshots...)
+	}
+	for _, c := range t.Concerns {
+		t.worsen(c.State, true)
+	}
+	if t.unlisted = summary.Doubted || len(t.states) > 0 && a.tooOld(summary.Listed, t.Time); t.unlisted {
+		t.worsen(Unproven, summary.Doubted || !summary.Listed.IsZero())
+	}
 
 	var cause error
 	if t.PendingBytes, t.PendingChanges, cause = a.opts.Volume.Pending(); cause != nil {
@@ -185,11 +205,12 @@ func (t *tallier) add(e segment.Entry) error {
 	switch {
 	case v.trouble != nil:
 		state, damaged = v.trouble.state(), v.trouble.Pieces
-		settled = state > Unproven || v.trouble.Tries > 0 || t.Time.Sub(v.trouble.Since) > newFor
+		settled = state > Unproven || v.trouble.Tries > 0 || t.Time.Sub(v.trouble.Since) > suspectFor
 		t.troubled = append(t.troubled, troubled{e, v.trouble})
 	case v.Time == 0:
 		t.Untested++
-		settled = min(t.Time.Sub(e.Sealed), t.Time.Sub(t.created)) > newFor
+		// One that is older than all verdicts here is not new, only never proved.
+		settled = t.Time.Sub(e.Sealed) > newFor || e.Sealed.Add(time.Second).Before(t.created)
 	case t.auditor.overdue(v, t.Time):
 		t.Overdue++
 	case !t.outage:

@@ -1,6 +1,7 @@
 package audit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -34,6 +35,8 @@ type StoreStatus struct {
 
 type storeRecord struct {
 	StoreStatus
+	Address  string    `json:"address,omitempty"` // where the evidence was gathered
+	Identity string    `json:"identity,omitempty"`
 	Foreign  bool      `json:"foreign,omitempty"` // it holds another volume
 	Returned time.Time `json:"returned,omitzero"` // from its latest outage
 }
@@ -46,12 +49,26 @@ type meterMark struct {
 
 // stores brings the stores' records up to date, and returns them.
 func (a *Auditor) stores() []storeRecord {
+	a.standings.Lock()
+	defer a.standings.Unlock()
+	setbacks := a.standing().Setbacks
 	a.ledger.update(func(s *summary) {
+		if setbacks != s.Setbacks {
+			s.Setbacks = setbacks
+			a.ledger.doubt()
+			a.Wake()
+		}
 		for slot := range s.Stores {
 			record, mark, member := &s.Stores[slot], &a.meters[slot], a.pool.At(slot)
-			if record.Name != member.Name || mark.meter != nil && mark.meter != member.Meter {
-				*record, s.Listed = storeRecord{StoreStatus: StoreStatus{Name: member.Name}, Returned: time.Now()}, time.Time{}
+			moved := record.Name != member.Name || record.Address != "" && record.Address != member.Address ||
+				record.Identity != "" && member.Identity != "" && record.Identity != member.Identity
+			if moved || mark.meter != nil && mark.meter != member.Meter {
+				if s.Listed = (time.Time{}); record.Name != "" {
+					a.ledger.discredit()
+				}
+				*record = storeRecord{StoreStatus: StoreStatus{Name: member.Name}, Returned: time.Now()}
 			}
+			record.Address, record.Identity = member.Address, cmp.Or(member.Identity, record.Identity)
 			if mark.meter != member.Meter {
 				*mark = meterMark{meter: member.Meter}
 			}

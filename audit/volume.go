@@ -41,3 +41,21 @@ type Volume interface {
 	// LastUse returns when the volume last did work for a program.
 	LastUse() time.Time
 }
+
+// A Witness is a Volume that knows what its segments cannot show. An auditor
+// calls no Witness healthy while anything is amiss with its standing.
+type Witness interface {
+	// CheckHistory goes to the newest head as a new machine would, and reads the others.
+	CheckHistory(ctx context.Context)
+	// Standing makes no request, and is quick.
+	Standing() anchor.Standing
+	// Unplaced returns the files and snapshots that refer to data which is in no segment.
+	Unplaced() (files, snapshots []string, err error)
+}
+
+// A Rescuer is a Volume that may have other copies of what a segment has lost.
+type Rescuer interface {
+	// Rescue either repairs the segment and reports so, or moves what it can
+	// find of the lost ranges into a new one.
+	Rescue(ctx context.Context, s segment.Info, lost []segment.Range) (repaired bool, err error)
+}

@@ -338,16 +338,18 @@ func (w *world) wantAlerts(want ...State) {
 	}
 }
 
-// background runs the scheduler until the function that it returns is called.
-func (w *world) background() (stop func()) {
+// beside runs a job of the auditor until the function that it returns is called.
+func (w *world) beside(job func(context.Context)) (stop func()) {
 	ctx, cancel := context.WithCancel(w.t.Context())
 	var wg sync.WaitGroup
-	a := w.Auditor
-	wg.Go(func() { a.Run(ctx) })
+	wg.Go(func() { job(ctx) })
 	stop = func() { cancel(); wg.Wait() }
 	w.t.Cleanup(stop)
 	return stop
 }
+
+// background runs the scheduler likewise.
+func (w *world) background() (stop func()) { return w.beside(w.Run) }
 
 // prover serves the stores as they are, past any hook. lie may change a response.
 func (w *world) prover(lie func(response []byte)) *Prover {

@@ -3,6 +3,7 @@ package backend
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 )
@@ -26,8 +27,40 @@ type Stats struct {
 
 // Usage accumulates Stats. Its zero value is ready for concurrent use.
 type Usage struct {
-	mu    sync.Mutex
-	stats Stats
+	sent atomic.Int64
+
+	mu      sync.Mutex
+	stats   Stats
+	skipped []int
+}
+
+// Sent returns the bytes that adapters have handed to their links, those of
+// unfinished and failed writes too. Not every adapter tells.
+func (u *Usage) Sent() int64 { return u.sent.Load() }
+
+// NoteSent is how an adapter tells that a write is making progress.
+func NoteSent(ctx context.Context, bytes int) {
+	for _, u := range usages(ctx) {
+		u.sent.Add(int64(bytes))
+	}
+}
+
+// TakeSkipped returns the slots that Pool.Most has done without since the last call.
+func (u *Usage) TakeSkipped() (slots []int) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	slots, u.skipped = u.skipped, nil
+	return slots
+}
+
+func noteSkipped(ctx context.Context, slot int) {
+	for _, u := range usages(ctx) {
+		u.mu.Lock()
+		if !slices.Contains(u.skipped, slot) {
+			u.skipped = append(u.skipped, slot)
+		}
+		u.mu.Unlock()
+	}
 }
 
 // Stats returns the counts so far.

@@ -13,8 +13,12 @@ import (
 // A Member is one of a volume's stores, with retries and bookkeeping.
 type Member struct {
 	Store
-	Name  string // where the store is, for people; holds no secret
-	Meter *Meter
+	Name string // where the store is, for people; holds no secret
+	// Address, if set, tells the store from others of the same name.
+	Address string
+	// Identity, if set, tells it from others that have been at that address.
+	Identity string
+	Meter    *Meter
 }
 
 // NewMember wraps a bare adapter.
@@ -82,6 +86,11 @@ func (p *Pool) Most(ctx context.Context, spare int, fn func(ctx context.Context,
 	wg.Wait()
 	if skipped = p.Len() - int(succeeded.Load()); skipped > spare {
 		return skipped, cmp.Or(errs...)
+	}
+	for slot, err := range errs {
+		if err != nil {
+			noteSkipped(ctx, slot)
+		}
 	}
 	return skipped, nil
 }

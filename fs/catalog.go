@@ -109,3 +109,11 @@ func (v *Volume) Users(ranges map[segment.ID][]segment.Range) (files, snapshots 
 	defer state.Close()
 	return usage.Users(state, ranges)
 }
+
+// Unplaced returns the files and snapshots that refer to data which never
+// reached a segment. It reads all extents.
+func (v *Volume) Unplaced() (files, snapshots []string, err error) {
+	state := v.db.Snapshot()
+	defer state.Close()
+	return usage.Unplaced(state)
+}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/location"
+	"github.com/porfs/porfs/fs/internal/journal"
 )
 
 // SetPassphrase replaces the passphrase, in every store. The master key, and
@@ -41,6 +42,13 @@ func (v *Volume) ReplaceStore(ctx context.Context, slot int, loc location.Locati
 		if err := v.checkReplacement(ctx, slot, loc); err != nil {
 			return err
 		}
+		// Repair rebuilds only what the current head needs. A store that does not
+		// answer must be replaceable, since a branch cannot be dropped without it.
+		if survey, _, err := v.survey(ctx, func() (journal.Head, error) { return v.current(), nil }); err != nil {
+			return err
+		} else if forked := v.Standing().Forked; forked != nil && survey.Missed[slot] == nil {
+			return fmt.Errorf("the store may hold the only copy of a branch, so that must be dropped first: %w", forked)
+		}
 		store, err := v.state.home.member(ctx, loc)
 		if err == nil {
 			err = loc.Prepare(ctx)
@@ -57,6 +65,7 @@ func (v *Volume) ReplaceStore(ctx context.Context, slot int, loc location.Locati
 			pool.Replace(slot, old)
 			return err
 		}
+		pool.Replace(slot, v.guard(store, loc))
 		return v.writer.lease.Renew(ctx)
 	})
 }

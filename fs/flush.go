@@ -5,7 +5,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/space"
@@ -13,6 +13,8 @@ import (
 
 // maxPackAhead bounds how long packing keeps a flush waiting.
 const maxPackAhead = 256 << 20
+
+var errSpoolGap = errors.New("data was missing from the spool, and never reached the store; porfs audit run names the files")
 
 // An edit returns changes to the shared tables that are to go into the same
 // head as the state it is given.
@@ -30,19 +32,15 @@ func (w *writer) packAhead(ctx context.Context) error {
 		return err
 	}
 	from := w.packed.Load()
-	return w.pack(ctx, space.Range{Start: from, End: min(written, from+maxPackAhead)}, false)
+	return w.pack(ctx, space.Range{Start: from, End: min(written, from+maxPackAhead)})
 }
 
 // pack hands the uploader what the spool holds of a range.
-func (w *writer) pack(ctx context.Context, r space.Range, needed bool) error {
+func (w *writer) pack(ctx context.Context, r space.Range) error {
 	for r.Start < r.End {
 		start, end := w.v.spool.Held(r.Start)
 		if start == end {
 			start, end = r.End, r.End
-		}
-		if needed && start > r.Start {
-			w.v.opts.Log.Error().Uint64("bytes", min(start, r.End)-r.Start).
-				Msg("data is missing from the spool; reading it will fail")
 		}
 		held := space.Range{Start: min(start, r.End), End: min(end, r.End)}
 		reached, err := w.uploads.Add(ctx, held, w.v.spool.ReadAt)
@@ -55,16 +53,12 @@ func (w *writer) pack(ctx context.Context, r space.Range, needed bool) error {
 }
 
 // packRest packs the rest of the data that a stage's files need.
-func (w *writer) packRest(ctx context.Context, s *stage) error {
+func (w *writer) packRest(ctx context.Context, s *stage, needed *space.Set) error {
 	if s.written <= w.packed.Load() {
 		return nil
 	}
-	needed, err := s.newData()
-	if err != nil {
-		return err
-	}
 	for r := range needed.Within(space.Range{Start: w.packed.Load(), End: s.written}) {
-		if err := w.pack(ctx, r, true); err != nil {
+		if err := w.pack(ctx, r); err != nil {
 			return err
 		}
 	}
@@ -81,9 +75,24 @@ func (w *writer) flush(ctx context.Context, e edit) error {
 	return w.flushInTurn(ctx, e)
 }
 
+// flushInTurn follows a head that builds on what the stores have lost with one
+// that holds all the metadata.
 func (w *writer) flushInTurn(ctx context.Context, e edit) error {
+	err := w.flushOnce(ctx, e)
+	if err == nil && w.wentBack.Load() {
+		err = w.flushOnce(ctx, nil)
+	}
+	return err
+}
+
+func (w *writer) flushOnce(ctx context.Context, e edit) error {
 	if err := w.deposed(); err != nil {
 		return err
+	}
+	if w.wentBack.Swap(false) {
+		w.v.opts.Log.Warn().Msg("the store has lost this mount's latest head; all metadata is written again, and the next audit names what else is gone")
+		w.checkpoint = true
+		w.unsettled.Store(true)
 	}
 	w.v.spool.Rotate()
 	s, err := takeStage(w.v.db)
@@ -95,12 +104,22 @@ func (w *writer) flushInTurn(ctx context.Context, e edit) error {
 		w.trouble.forget()
 		return nil
 	}
-	if err := w.packRest(ctx, s); err != nil {
+	needed, err := s.newData()
+	if err == nil {
+		err = w.packRest(ctx, s, needed)
+	}
+	if err != nil {
 		return err
 	}
 	changes, err := w.uploads.drain(ctx)
 	if err != nil {
 		return err
+	}
+	// The other files must still reach the stores, so the head is made all the same.
+	if !w.uploads.covers(needed, space.Range{Start: w.v.current().Placed, End: s.written}) {
+		w.v.opts.Log.Error().Msg(errSpoolGap.Error())
+		w.dropped.Store(true)
+		w.v.standing.doubt()
 	}
 	if e != nil {
 		edited, err := e(ctx, s)
@@ -120,6 +139,13 @@ func (w *writer) makeHead(ctx context.Context, s *stage, changes []meta.Change) 
 	if err := cmp.Or(w.deposed(), v.spool.Check()); err != nil {
 		return err
 	}
+	ctx = backend.WithUsage(ctx, &w.stall.usage)
+	// Each attempt that fails halfway leaves a head behind.
+	if len(v.proposal.get().Abandoned) > 0 {
+		if err := w.checkStores(ctx, nil); err != nil {
+			return err
+		}
+	}
 	w.stages.dropUpTo(s.written)
 	head := w.next(v.current())
 	head.Placed = max(head.Placed, s.written)
@@ -136,13 +162,7 @@ func (w *writer) makeHead(ctx context.Context, s *stage, changes []meta.Change) 
 	w.trouble.note(nil)
 	v.opts.OnHead()
 	// Both are tried: a full disk fails the second, and the first makes room.
-	return errors.Join(v.spool.Release(head.Placed), v.keys.SawHead(head.Number))
-}
-
-// next returns a head's successor. No number is handed out twice.
-func (w *writer) next(head journal.Head) journal.Head {
-	w.sequence++
-	return head.Next(anchor.Number{w.lease.Epoch(), w.sequence}, w.line, w.v.writerID, w.v.opts.now())
+	return errors.Join(v.spool.Release(head.Placed), v.sawHead())
 }
 
 // writeMetadata uploads what a cut and some further changes add to a head, and
@@ -166,43 +186,4 @@ func (w *writer) writeMetadata(ctx context.Context, head *journal.Head, cut *met
 	checkpoint, err := journal.Write(ctx, v.client, v.opts.now(), followedByMore(cut.Scan))
 	head.Checkpoint, head.Journal = checkpoint, nil
 	return nil, err
-}
-
-// publish writes a head, and then applies its changes to the database.
-func (w *writer) publish(ctx context.Context, head journal.Head, changes []meta.Change, cut *meta.Cut) error {
-	v := w.v
-	if err := v.db.Propose(setJSON(intentKey, head.Number), cut); err != nil {
-		return err
-	}
-	// Until all has gone well, the head may or may not be in the stores. The
-	// next one would not build on it, and so needs a line of its own.
-	w.unsettled.Store(true)
-	w.line = journal.NewLine()
-	if err := v.anchor.WriteHead(ctx, head.Marshal()); err != nil {
-		return err
-	}
-	if err := w.noteReplaced(w.lease.Check(ctx)); err != nil {
-		return err
-	}
-	err := v.moveTo(head, func() error { return v.db.Apply(append(changes, setJSON(headKey, head.Marshal())), cut) })
-	if err != nil {
-		return err
-	}
-	w.line = head.Line
-	w.unsettled.Store(false)
-	return nil
-}
-
-// fence writes the current head again under the new lease, so that none which
-// an earlier writer has begun can come after it. Unlike a flush, it does not
-// keep the mount waiting for the spool.
-func (w *writer) fence(ctx context.Context) error {
-	if w.checkpoint {
-		return w.flush(ctx, nil)
-	}
-	head := w.next(w.v.current())
-	if err := w.publish(ctx, head, nil, nil); err != nil {
-		return err
-	}
-	return w.v.keys.SawHead(head.Number)
 }

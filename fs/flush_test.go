@@ -119,6 +119,7 @@ func TestLostSpoolGivesErrorsNotZeros(t *testing.T) {
 	}
 	s = m.write().put("later", "takes other addresses")
 	check(s)
+	wantIs(t, s.Sync(t.Context()), errSpoolGap)
 	s.close()
 	check(w.machine().open(Options{}))
 }

@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"syscall"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/fs/internal/files"
+	"github.com/porfs/porfs/fs/internal/journal"
 )
 
 // followInterval is how often a read-only mount looks for a new head.
@@ -34,14 +36,23 @@ func (v *Volume) becomeReader(ctx context.Context) error {
 	if v.opts.Unsynced {
 		return nil
 	}
+	if v.standing.partial = v.checkWhole(ctx); v.standing.partial != nil {
+		v.opts.Log.Warn().Msg(v.standing.partial.Error())
+	}
 	err := v.connect(ctx)
-	if err == nil {
-		_, err = v.catchUp(ctx)
+	if err == nil && v.opts.Head != "" {
+		return v.loadNamed(ctx)
+	} else if err == nil {
+		_, _, err = v.survey(ctx, func() (journal.Head, error) {
+			_, err := v.catchUp(ctx)
+			return v.current(), err
+		})
 		return err
 	}
 	if v.opts.Mode == Follow || v.head.Line == "" || errors.Is(err, anchor.ErrOtherVolume) || errors.Is(err, anchor.ErrNewerFormat) {
 		return err
 	}
+	v.standing.fail(ctx, err)
 	v.opts.Log.Warn().Err(err).Msg("going by what this machine last saw of the volume")
 	return ctx.Err()
 }
@@ -50,15 +61,20 @@ func (v *Volume) becomeReader(ctx context.Context) error {
 // and fails if it has been replaced.
 func (v *Volume) Refresh(ctx context.Context) error {
 	if v.writer != nil {
-		return v.writer.noteReplaced(v.writer.lease.Check(ctx))
+		return cmp.Or(v.writer.deposed(), v.writer.noteReplaced(v.writer.lease.Check(ctx)))
 	}
-	if v.opts.Unsynced || v.opts.Rollback != RefuseRollback {
+	if v.opts.Unsynced || v.opts.fixed() {
 		return nil
 	}
-	v.refreshMu.Lock()
-	defer v.refreshMu.Unlock()
+	if err := v.refreshTurn.take(ctx); err != nil {
+		return err
+	}
+	defer v.refreshTurn.give()
 	before := v.current().Number
 	_, err := v.catchUp(ctx)
+	if errors.Is(err, ErrRollback) {
+		v.standing.fail(ctx, err)
+	}
 	if v.current().Number != before {
 		v.files.Advanced()
 		v.opts.OnHead()
@@ -68,6 +84,7 @@ func (v *Volume) Refresh(ctx context.Context) error {
 
 // follow refreshes the volume until it is closed.
 func (v *Volume) follow() {
+	v.every(v.ctx, anchor.LeaseTime, func() { v.CheckHistory(v.ctx) })
 	failing := false
 	v.every(v.ctx, followInterval, func() {
 		err := v.Refresh(v.ctx)

@@ -52,6 +52,8 @@ type GCReport struct {
 	FreedBytes     int64 `json:"freed_bytes"`
 	WaitingObjects int   `json:"waiting_objects"` // for their grace period to end
 	WaitingBytes   int64 `json:"waiting_bytes"`
+	// Held says why nothing was deleted although its grace period had ended.
+	Held string `json:"held,omitempty"`
 }
 
 // GC gives up the segments that are not worth keeping, and deletes the objects
@@ -99,6 +101,9 @@ func (v *Volume) KeepTidy(ctx context.Context, grace time.Duration) {
 		case err == nil && report.WaitingObjects == 0:
 			tidyAt = head
 		}
+		if report.Held != "" {
+			v.opts.Log.Warn().Str("reason", report.Held).Msg("garbage is kept")
+		}
 		if report.FreedBytes > 0 {
 			v.opts.Log.Info().Int64("freed_bytes", report.FreedBytes).Int64("moved_bytes", report.MovedBytes).Msg("collected garbage")
 		}
@@ -108,7 +113,7 @@ func (v *Volume) KeepTidy(ctx context.Context, grace time.Duration) {
 
 // Rewrite moves what is still needed of a damaged segment into a new one, and
 // drops it. That works for metadata, which the machine also holds, and for data
-// if no file or snapshot needs the lost blocks.
+// and snapshots if nothing needs the lost blocks.
 func (v *Volume) Rewrite(ctx context.Context, id segment.ID) error {
 	return v.collecting(ctx, func(ctx context.Context) error {
 		e, needed, err := v.Segment(id)
@@ -118,7 +123,7 @@ func (v *Volume) Rewrite(ctx context.Context, id segment.ID) error {
 		case e.Kind == segment.KindMetadata:
 			return v.writer.writeCheckpoint(ctx)
 		case e.Kind == segment.KindSnapshot:
-			return fmt.Errorf("segment %v holds a snapshot's list of files: %w", id, segment.ErrLost)
+			return v.rewriteSnapshot(ctx, id)
 		}
 		c := &collection{v: v}
 		err = c.withSurvey(ctx, func(s *usage.Survey) error { return c.giveUp(ctx, s, []*usage.Segment{s.Segments[id]}) })
@@ -148,6 +153,9 @@ type collection struct {
 
 func (c *collection) run(ctx context.Context) error {
 	// Moving data while a store is away would trade whole segments for degraded ones.
+	if _, err := c.v.requireOneLine(ctx); err != nil {
+		return err
+	}
 	if err := c.v.secureHead(ctx); err != nil {
 		return err
 	}
@@ -227,7 +235,7 @@ func (c *collection) giveUp(ctx context.Context, s *usage.Survey, segments []*us
 	if err != nil {
 		return err
 	}
-	uploads := newUploader(v, &v.writer.trouble)
+	uploads := v.writer.newMover()
 	defer uploads.close()
 	var changes []meta.Change
 	for _, seg := range segments {
@@ -238,7 +246,7 @@ func (c *collection) giveUp(ctx context.Context, s *usage.Survey, segments []*us
 		} else if err != nil {
 			return err
 		}
-		err = source.PackInto(ctx, uploads.Packer)
+		err = source.Each(uploads.Taker(ctx))
 		if source.Close(); err != nil {
 			return err
 		}
@@ -277,7 +285,17 @@ func (c *collection) foresee(ctx context.Context) error {
 		return err
 	}
 	s := newSweep(c)
-	if err := errors.Join(s.listPieces(ctx), s.findNeeded()); err != nil {
+	heads, err := v.requireOneLine(ctx)
+	if err == nil {
+		err = s.listPieces(ctx)
+	}
+	if err == nil {
+		s.needed, err = v.neededSegments()
+	}
+	if err == nil {
+		err = s.checkListed()
+	}
+	if err != nil {
 		return err
 	}
 	for _, seg := range c.choose(survey) {
@@ -289,6 +307,6 @@ func (c *collection) foresee(ctx context.Context) error {
 			delete(s.needed, e.ID)
 		}
 	}
-	_, err = s.judge(ctx, head.Number)
+	_, err = s.judge(ctx, heads, head.Number)
 	return err
 }

@@ -15,6 +15,9 @@ import (
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/journal"
+	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/tree"
 	"github.com/porfs/porfs/keystore"
 )
@@ -234,6 +237,10 @@ func TestGrace(t *testing.T) {
 	if got := collectAfter(time.Minute); got.FreedBytes != waiting.WaitingBytes || got.DeletedObjects != waiting.WaitingObjects {
 		t.Fatalf("after it: %+v, but waiting were %+v", got, waiting)
 	}
+	// A pass that deletes segments makes a head first, which leaves the one before.
+	if got := collectAfter(time.Hour); got.DeletedObjects != anchor.Copies || got.WaitingObjects != 0 {
+		t.Fatalf("an hour later: %+v", got)
+	}
 	if maps.Equal(before, w.objects(0, "segments/")) {
 		t.Fatal("nothing has changed")
 	}
@@ -314,8 +321,8 @@ func TestReplacedWriterDeletesNothing(t *testing.T) {
 	m.hook(func(op fault.Op) error {
 		if op.Kind == fault.List && op.Name == "segments/" {
 			once.Do(func() { w.machine().open(Options{Mode: Write, Takeover: true}).put("new", "theirs").close() })
-		} else if op.Kind == fault.Delete {
-			t.Errorf("%s is deleted", op.Name)
+		} else if op.Kind == fault.Delete && !strings.Contains(op.Name, fmt.Sprintf("%016x-%016x", s.writer.lease.Epoch(), s.writer.sequence)) {
+			t.Errorf("%s is deleted", op.Name) // and is not its own last head, which came too late
 		}
 		return nil
 	})
@@ -370,4 +377,58 @@ func TestRewrite(t *testing.T) {
 	w.lose(piecesOf(metadata.ID))
 	must(t, s.Rewrite(t.Context(), metadata.ID))
 	w.wantRecovered(want)
+}
+
+func TestRewriteOfASnapshotsListOfFiles(t *testing.T) {
+	w := smallWorld(t)
+	s := w.machine().write().put("a", "old")
+	_, err := s.CreateSnapshot(t.Context(), "kept")
+	must(t, err)
+	list := s.put("a", "new").segments(segment.KindSnapshot)[0]
+	must(t, s.Rewrite(t.Context(), list.ID))
+	w.lose(piecesOf(list.ID))
+	s.gc(GCOptions{})
+	w.machine().open(Options{Mode: Follow, Snapshot: "kept"}).want(content{"a": "old"})
+
+	list = s.segments(segment.KindSnapshot)[0]
+	w.lose(piecesOf(list.ID))
+	wantIs(t, s.Rewrite(t.Context(), list.ID), segment.ErrLost)
+}
+
+// The image's uploads look like garbage to the original, which has the same lease.
+func TestGCStopsAWriterWhoseUploadsItDeletes(t *testing.T) {
+	w := smallWorld(t)
+	m := w.machine()
+	s := m.write()
+	s.put("a", "alpha").gc(GCOptions{})
+	saved, image := m.image(s)
+	saved.atHead(nil, func() {
+		if _, err := s.GC(t.Context(), GCOptions{}); err != nil {
+			t.Error(err)
+		}
+	})
+	wantIs(t, image.put("b", "beta").Sync(t.Context()), anchor.ErrReplaced)
+	w.wantRecovered(content{"a": "alpha"})
+}
+
+// An earlier release marked neither its heads nor the segments that it moved data to.
+func TestGCChecksEverySegmentAfterAnEarlierRelease(t *testing.T) {
+	w := smallWorld(t)
+	s := w.machine().write()
+	s.put("a", "alpha").sync()
+	s.put("b", "beta").gc(GCOptions{Grace: time.Hour})
+	moved := s.segments(segment.KindData)[0]
+	must(t, s.writer.flush(t.Context(), func(context.Context, meta.Reader) ([]meta.Change, error) {
+		return []meta.Change{space.CatalogChange(moved)}, nil
+	}))
+	unmarked := s.writer.next(s.current())
+	unmarked.Line, unmarked.Past = "earlier release", append(unmarked.Past, journal.Ancestor{Line: unmarked.Line, Sequence: s.current().Number[1]})
+	must(t, s.writer.publish(t.Context(), unmarked, nil, nil))
+	for piece := range 2 {
+		must(t, w.buckets[0].Put(t.Context(), moved.ID.PieceName(piece), make([]byte, moved.PieceSize())))
+	}
+	if report := s.gc(GCOptions{}); report.DeletedObjects > 0 || report.Held == "" {
+		t.Errorf("the pass did %+v", report)
+	}
+	s.want(content{"a": "alpha", "b": "beta"})
 }

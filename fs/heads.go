@@ -21,9 +21,17 @@ var errOvertaken = errors.New("another writer has changed the volume, and this m
 
 // connect checks the stores, and follows changes to the configuration.
 func (v *Volume) connect(ctx context.Context) error {
-	if err := v.anchor.Connect(ctx); errors.Is(err, anchor.ErrOtherVolume) {
+	err := v.anchor.Connect(ctx)
+	if errors.Is(err, anchor.ErrAbsent) && v.opts.Mode == Write && v.opts.Rollback == KeepLocal && v.current().Line != "" {
+		err = v.refill(ctx)
+	}
+	switch {
+	case errors.Is(err, anchor.ErrOtherVolume):
 		return fmt.Errorf("%w; if that is intended, move %s away", err, v.state.Dir())
-	} else if err != nil {
+	case errors.Is(err, anchor.ErrAbsent):
+		return fmt.Errorf("%w: the store %w. If it is empty for good, porfs init makes a new volume there, "+
+			"and --keep-local goes on from this machine's list of files", ErrRollback, err)
+	case err != nil:
 		return err
 	}
 	config, before := v.anchor.Config(), v.state.Stores()
@@ -39,10 +47,22 @@ func (v *Volume) connect(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			v.client.Pool().Replace(slot, store)
+			v.client.Pool().Replace(slot, v.guard(store, loc))
 		}
 	}
 	return v.state.save()
+}
+
+// refill takes empty places for the volume's stores, when too few others are
+// left and the user has asked to go on from this machine's state.
+func (v *Volume) refill(ctx context.Context) error {
+	pool, err := v.state.Pool(ctx)
+	if err != nil {
+		return err
+	}
+	master, _ := v.keys.Master()
+	anchor.New(pool, master, v.state.Config()).Check(ctx, v.Head(), true) // Connect tells whether it worked
+	return v.anchor.Connect(ctx)
 }
 
 // A sighting is what the stores show.
@@ -110,7 +130,7 @@ const rollbackAdvice = "If the store cannot be put right, --accept-rollback goes
 func (v *Volume) readNewest(ctx context.Context, listing *anchor.Listing, local journal.Head) (journal.Head, error) {
 	stored, err := listing.Newest(ctx, v.opts.Rollback == AcceptRollback)
 	if errors.Is(err, anchor.ErrNoHead) {
-		return journal.Head{}, fmt.Errorf("%w. %s", err, rollbackAdvice)
+		return journal.Head{}, fmt.Errorf("%w. If it is a stray object, porfs history drop removes it. %s", err, rollbackAdvice)
 	} else if err != nil {
 		return journal.Head{}, err
 	}
@@ -118,11 +138,16 @@ func (v *Volume) readNewest(ctx context.Context, listing *anchor.Listing, local 
 	if err != nil {
 		return head, err
 	}
-	// Only a head of its own is known to this machine to have been acknowledged.
-	if builds, known := head.BuildsOn(local); known && !builds && local.Writer == v.writerID && v.opts.Rollback != AcceptRollback {
-		return head, forked(head, local)
+	if v.opts.Rollback == AcceptRollback {
+		return head, nil
 	}
-	return head, nil
+	// A reader's own database may be new, or may have seen less than the main one.
+	if v.opts.Mode == Follow && v.files == nil {
+		if err := v.checkLine(ctx, head, v.sharedHead()); err != nil {
+			return head, err
+		}
+	}
+	return head, v.checkLine(ctx, head, local)
 }
 
 // confirm makes sure, when the volume is opened, that the newest head is the
@@ -139,15 +164,18 @@ func (v *Volume) confirm(ctx context.Context, listing *anchor.Listing, local jou
 		return local, err
 	}
 	head, err := journal.Parse(stored, v.client.Layout())
-	if err == nil && head.Line != local.Line && v.opts.Rollback != AcceptRollback {
+	if err == nil && head.Digest() != local.Digest() && v.opts.Rollback != AcceptRollback {
 		err = forked(head, local)
+	} else if err == nil && v.opts.Mode == Follow && v.opts.Rollback != AcceptRollback {
+		err = v.checkLine(ctx, head, v.sharedHead())
 	}
 	return head, err
 }
 
 func forked(head, local journal.Head) error {
-	return fmt.Errorf("%w: the store was rolled back and then written to; its head %v does not build on this machine's head %v. %s",
-		ErrRollback, head.Number, local.Number, rollbackAdvice)
+	return fmt.Errorf("%w, because %w: the store was rolled back and then written to, or two machines wrote to different stores. "+
+		"Its head %v does not build on this machine's head %v; porfs history shows both. "+
+		"--accept-rollback goes on from the store's head, and --keep-local from this machine's", ErrRollback, ErrForked, head.Number, local.Number)
 }
 
 func (v *Volume) rolledBack(ctx context.Context, seen anchor.Number) error {
@@ -160,7 +188,7 @@ func (v *Volume) rolledBack(ctx context.Context, seen anchor.Number) error {
 	case !listing.Complete:
 		shows = "has been rolled back, unless the newest head is in one that does not answer: it shows " + listing.Last().String()
 	case listing.Last() == anchor.Number{}:
-		shows = "has been emptied (porfs init makes a new volume there): it shows no head"
+		shows = "has been emptied of its heads"
 	}
 	return fmt.Errorf("%w: the store %s, and this machine has seen %v. %s", ErrRollback, shows, seen, rollbackAdvice)
 }
@@ -173,17 +201,25 @@ func (v *Volume) catchUp(ctx context.Context) (s sighting, err error) {
 		if s, err = v.look(ctx); err != nil {
 			return s, err
 		} else if s.head.Number == failed {
-			return s, loadErr
+			err = loadErr
+			break
 		}
 		if err = v.advance(ctx, &s); !errors.Is(err, segment.ErrLost) {
 			break
 		}
 		failed = s.head.Number
 	}
+	wentBack := s.head.Number != s.top
+	if err != nil && v.opts.Rollback == AcceptRollback {
+		wentBack, err = true, v.goBack(ctx, s.head, err)
+	}
 	if err != nil {
 		return s, err
 	}
-	return s, v.keys.SawHead(v.current().Number)
+	if wentBack && v.opts.Rollback == AcceptRollback {
+		v.tellAge()
+	}
+	return s, v.sawHead()
 }
 
 func (v *Volume) advance(ctx context.Context, s *sighting) error {
@@ -193,14 +229,17 @@ func (v *Volume) advance(ctx context.Context, s *sighting) error {
 		return err
 	}
 	switch {
-	case s.head.Number == local.Number && s.head.Line == local.Line:
+	case s.head.Digest() == local.Digest():
 		// A head that was begun may still be on its way.
 		s.amiss = s.amiss || intent.Compare(local.Number) > 0
 		return nil
-	case s.head.Writer == v.writerID && s.head.Number.Compare(local.Number) > 0 && s.head.Number.Compare(intent) <= 0:
+	case v.began(s.head, intent):
 		// This database wrote the head and never heard that it arrived. If it
 		// began a later one, nobody was promised this one, which can be passed over.
 		s.amiss = true
+		if s.head.Number != intent {
+			v.proposal.abandon(s.head.Digest())
+		}
 		if s.head.Number != intent || v.opts.Mode != Write {
 			return nil
 		}
@@ -214,7 +253,18 @@ func (v *Volume) advance(ctx context.Context, s *sighting) error {
 			return err
 		}
 	}
+	v.proposal.set(proposal{})
 	return v.load(ctx, s.head)
+}
+
+// began reports whether this database made a head after the one that it holds.
+// A copy of the database has the same name, and counts through the same numbers.
+func (v *Volume) began(head journal.Head, intent anchor.Number) bool {
+	if head.Writer != v.writerID || head.Number.Compare(v.current().Number) <= 0 || head.Number.Compare(intent) > 0 {
+		return false
+	}
+	recorded := v.proposal.get().Number == intent // an earlier release kept no digests
+	return !recorded || slices.Contains(v.proposal.digests(), head.Digest())
 }
 
 // acknowledge completes the last head that the database began. Going on from
@@ -226,6 +276,9 @@ func (v *Volume) acknowledge(ctx context.Context, s *sighting) error {
 		return err
 	}
 	streams, builds := s.head.Since(v.current())
+	if !covered {
+		v.proposal.abandon(s.head.Digest()) // in case it cannot be completed
+	}
 	switch {
 	case builds:
 		err = v.completeHead(ctx, s.head, streams, covered)
@@ -236,6 +289,9 @@ func (v *Volume) acknowledge(ctx context.Context, s *sighting) error {
 	}
 	if errors.Is(err, segment.ErrLost) {
 		s.unsound, err = true, nil
+	}
+	if err == nil && !s.unsound {
+		v.proposal.set(proposal{})
 	}
 	return err
 }

@@ -58,7 +58,8 @@ func (h Home) Known() ([]*State, error) {
 
 // Find returns the state of the volume in a store. It asks the store only if
 // this machine does not know it, and calls secret, for the passphrase or the
-// recovery key, only if it lacks the volume's key.
+// recovery key, only if it lacks the volume's key. A volume that is known at
+// another address is not moved; see State.Elsewhere.
 func (h Home) Find(ctx context.Context, loc location.Location, secret func() (string, error)) (*State, error) {
 	s, slot, err := h.remembered(loc)
 	if err != nil {
@@ -156,6 +157,7 @@ func (h Home) knownKey(sealed *anchor.Sealed) (keystore.MasterKey, bool) {
 // settle makes or completes the state of a volume that was found at loc.
 func (h Home) settle(config anchor.Config, master keystore.MasterKey, slot int, loc location.Location) (*State, error) {
 	s, err := h.load(config.Volume)
+	recorded := err == nil && !s.record.Retired
 	if errors.Is(err, anchor.ErrNewerFormat) {
 		return nil, err
 	} else if err != nil {
@@ -164,9 +166,20 @@ func (h Home) settle(config anchor.Config, master keystore.MasterKey, slot int, 
 	if err := s.adopt(config); err != nil {
 		return nil, err
 	}
-	s.stores[slot], s.record.Retired = loc, false
-	if _, err = s.Keystore(); errors.Is(err, os.ErrNotExist) {
+	keys, err := s.Keystore()
+	if errors.Is(err, os.ErrNotExist) {
 		_, err = keystore.Create(s.path(keystoreDir), master, config.Tags)
+	} else if err == nil && recorded && !s.stores[slot].SamePlace(loc) {
+		// Until a head has been seen at the address on record, it is only a guess.
+		if seen, err := keys.NewestHead(); err != nil || seen != [2]uint64{} {
+			s.visit = &visit{slot, s.stores[slot]}
+		}
+	}
+	if s.visit == nil && !s.stores[slot].SamePlace(loc) {
+		s.record.Unverified = true
+	}
+	if s.record.Retired = false; !s.stores[slot].SamePlace(loc) || s.stores[slot].Place() == loc.Place() {
+		s.stores[slot] = loc
 	}
 	if err != nil && !errors.Is(err, os.ErrExist) { // another process was first
 		return nil, err

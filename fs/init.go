@@ -76,7 +76,8 @@ func (h Home) Init(ctx context.Context, stores []location.Location, opts InitOpt
 }
 
 func (s *State) create(ctx context.Context, master keystore.MasterKey) error {
-	if _, err := keystore.Create(s.path(keystoreDir), master, s.record.Config.Tags); err != nil {
+	keys, err := keystore.Create(s.path(keystoreDir), master, s.record.Config.Tags)
+	if err != nil {
 		return err
 	}
 	for _, loc := range s.stores {
@@ -89,6 +90,9 @@ func (s *State) create(ctx context.Context, master keystore.MasterKey) error {
 		return err
 	}
 	first := journal.Head{Number: anchor.Number{0, 1}, Time: time.Now().UTC(), Line: journal.NewLine()}
+	if err := keys.SawHead(first.Number); err != nil {
+		return err
+	}
 	return anchor.New(pool, master, s.record.Config).Create(ctx, first.Marshal())
 }
 

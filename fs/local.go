@@ -12,7 +12,6 @@ import (
 	"syscall"
 
 	"github.com/porfs/porfs/backend/anchor"
-	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/disk"
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/meta"
@@ -26,9 +25,10 @@ const maxIncrement = 32 << 20
 
 // What a database knows of itself, in JSON.
 var (
-	writerKey = meta.Local.Key() + "writer" // its name in the heads made from it
-	headKey   = meta.Local.Key() + "head"   // the head that it holds, apart from dirty keys
-	intentKey = meta.Local.Key() + "intent" // the number of the last head that it began to write
+	writerKey   = meta.Local.Key() + "writer" // its name in the heads made from it
+	headKey     = meta.Local.Key() + "head"   // the head that it holds, apart from dirty keys
+	intentKey   = meta.Local.Key() + "intent" // the number of the last head that it began to write
+	proposalKey = meta.Local.Key() + "proposal"
 )
 
 func setJSON(key string, value any) meta.Change {
@@ -84,15 +84,41 @@ func (v *Volume) openDB(dir string) (err error) {
 		return fmt.Errorf("%w; if it is damaged, move %s away to rebuild it from the store, without what was not yet uploaded", err, dir)
 	}
 	var stored anchor.Head
-	v.head, v.writerID = journal.Head{}, rand.Text()
+	v.head, v.writerID = journal.Head{}, newWriterID()
 	if err := errors.Join(v.getJSON(writerKey, &v.writerID), v.getJSON(headKey, &stored)); err != nil {
 		return err
 	}
 	// A follower that is told to go back, or to show a snapshot, starts afresh.
-	if stored.Body != nil && (v.opts.Mode != Follow || v.opts.Snapshot == "" && v.opts.Rollback == RefuseRollback) {
-		v.head, err = journal.Parse(stored, v.client.Layout())
+	if stored.Body != nil && (v.opts.Mode != Follow || v.opts.Snapshot == "" && !v.opts.fixed()) {
+		if v.head, err = journal.Parse(stored, v.client.Layout()); err != nil {
+			return err
+		}
 	}
-	return err
+	return v.loadProposal()
+}
+
+// newWriterID begins with the host's name, for people who read the history.
+func newWriterID() string {
+	host, _ := os.Hostname() // the random part is enough
+	return fmt.Sprintf("%.64s/%.16s", host, rand.Text())
+}
+
+// loadProposal takes up the heads that the last writer began and did not finish.
+func (v *Volume) loadProposal() error {
+	var begun proposal
+	covered, err := v.db.Covered()
+	if err := errors.Join(err, v.getJSON(proposalKey, &begun)); err != nil {
+		return err
+	}
+	if begun.Number.Compare(v.head.Number) <= 0 {
+		begun = proposal{}
+	}
+	// A head that covers the database may hold more. If this is a copy of the
+	// database, the original may have acknowledged that.
+	if v.proposal.set(begun); begun.Digest != "" && !covered {
+		v.proposal.abandon(begun.Digest)
+	}
+	return nil
 }
 
 func (v *Volume) closeDB() error {
@@ -141,7 +167,7 @@ func (v *Volume) moveTo(head journal.Head, write func() error) error {
 // localKeys returns the local keys of a database that holds exactly a head.
 func (v *Volume) localKeys(head journal.Head) []meta.Change {
 	record := setJSON(headKey, head.Marshal())
-	if v.opts.Mode == Follow && (v.opts.Snapshot != "" || v.opts.Rollback != RefuseRollback) {
+	if v.opts.Mode == Follow && (v.opts.Snapshot != "" || v.opts.fixed()) {
 		record.Value = nil // the next follower cannot build on this
 	}
 	return []meta.Change{
@@ -160,25 +186,37 @@ func (v *Volume) load(ctx context.Context, head journal.Head) error {
 	if !ok || size > maxIncrement || v.current().Line == "" {
 		return v.loadWhole(ctx, head)
 	}
-	end := meta.End
-	if v.opts.Snapshot != "" {
-		end = meta.FirstTree
-	}
-	changes, err := v.readChanges(ctx, streams, end)
-	switch {
-	case errors.Is(err, segment.ErrLost) && v.opts.Rollback == AcceptRollback:
-		return v.loadWhole(ctx, head)
-	case errors.Is(err, segment.ErrLost):
-		return lostEntry(err)
-	case err != nil:
+	changes, err := v.readChanges(ctx, streams, meta.End)
+	if err != nil {
 		return err
+	}
+	if !v.repeats(ctx, changes, head.Replaced(v.current())) {
+		return v.loadWhole(ctx, head)
+	}
+	if v.opts.Snapshot != "" {
+		changes = slices.DeleteFunc(changes, func(c meta.Change) bool { return c.Key >= meta.FirstTree })
 	}
 	return v.moveTo(head, func() error { return v.db.Apply(append(changes, v.localKeys(head)...), nil) })
 }
 
+// repeats reports whether changes are seen to cover every key of some entries.
+// They may not, if a resumed image of the writer has gone on from a store that
+// was rolled back. Applying them would then mix two states.
+func (v *Volume) repeats(ctx context.Context, changes []meta.Change, entries []journal.Stream) bool {
+	if len(entries) == 0 {
+		return true
+	}
+	keys := map[string]bool{}
+	for _, c := range changes {
+		keys[c.Key] = true
+	}
+	replaced, err := v.readChanges(ctx, entries, meta.End)
+	return err == nil && !slices.ContainsFunc(replaced, func(c meta.Change) bool { return !keys[c.Key] })
+}
+
 // readChanges returns the changes in some streams to the keys before end.
 func (v *Volume) readChanges(ctx context.Context, streams []journal.Stream, end string) (changes []meta.Change, err error) {
-	err = journal.Read(ctx, v.client, streams...)(func(key string, value []byte) error {
+	err = v.readStreams(ctx, streams, func(key string, value []byte) error {
 		if key < end {
 			changes = append(changes, meta.Change{Key: key, Value: value})
 		}
@@ -187,50 +225,57 @@ func (v *Volume) readChanges(ctx context.Context, streams []journal.Stream, end 
 	return changes, err
 }
 
-func lostEntry(err error) error {
-	return fmt.Errorf("%w; --accept-rollback goes back to the state before it", err)
+func (v *Volume) readStreams(ctx context.Context, streams []journal.Stream, write func(string, []byte) error) error {
+	for _, stream := range streams {
+		if err := journal.Read(ctx, v.client, stream)(write); err != nil {
+			return streamError{stream, err}
+		}
+	}
+	return nil
 }
 
-// loadWhole goes back to the last entry of the journal that can be read, if a
-// rollback is accepted.
+// loadWhole changes nothing if it fails. It takes headMu only for the swap, so
+// that a download which hangs does not hold up the status. Nothing else moves
+// the head meanwhile: a writer loads only while it opens.
 func (v *Volume) loadWhole(ctx context.Context, head journal.Head) error {
-	read := 0
-	err := v.moveTo(head, func() error {
-		return v.db.Replace(func(write func(string, []byte) error) error {
-			var shown []byte
-			for _, stream := range head.Streams() {
-				err := journal.Read(ctx, v.client, stream)(func(key string, value []byte) error {
-					if v.opts.Snapshot != "" && key >= meta.FirstTree {
-						return nil
-					} else if key == snapshot.Key(v.opts.Snapshot) {
-						shown = value
-					}
-					return write(key, value)
-				})
-				if err != nil {
-					return err
-				}
-				read++
-			}
-			for _, c := range v.localKeys(head) {
-				if err := write(c.Key, c.Value); err != nil {
-					return err
-				}
-			}
-			return v.loadSnapshot(ctx, shown, write)
-		})
+	loaded := false
+	err := v.db.Replace(func(write func(string, []byte) error) error {
+		if err := v.readWhole(ctx, head, write); err != nil {
+			return err
+		}
+		v.headMu.Lock()
+		loaded = true
+		return nil
 	})
-	if !errors.Is(err, segment.ErrLost) || read == 0 || read > len(head.Journal) {
+	if !loaded {
 		return err
 	}
-	if v.opts.Rollback != AcceptRollback {
-		return lostEntry(err)
+	defer v.headMu.Unlock()
+	if err == nil {
+		v.head = head
 	}
-	v.opts.Log.Warn().Time("from", head.Journal[read-1].Time).Msg("later changes are lost, and left out")
-	// What remains builds on no head that another machine holds. One that still
-	// has the lost changes must neither drop them silently, nor mix them in.
-	head.Journal, head.Line, head.Past = head.Journal[:read-1], journal.NewLine(), nil
-	return v.loadWhole(ctx, head)
+	return err
+}
+
+func (v *Volume) readWhole(ctx context.Context, head journal.Head, write func(string, []byte) error) error {
+	var shown []byte
+	err := v.readStreams(ctx, head.Streams(), func(key string, value []byte) error {
+		if v.opts.Snapshot != "" && key >= meta.FirstTree {
+			return nil
+		} else if key == snapshot.Key(v.opts.Snapshot) {
+			shown = value
+		}
+		return write(key, value)
+	})
+	if err != nil {
+		return err
+	}
+	for _, c := range v.localKeys(head) {
+		if err := write(c.Key, c.Value); err != nil {
+			return err
+		}
+	}
+	return v.loadSnapshot(ctx, shown, write)
 }
 
 func (v *Volume) loadSnapshot(ctx context.Context, record []byte, write func(string, []byte) error) error {

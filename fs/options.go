@@ -54,9 +54,11 @@ type Options struct {
 	// Unsynced, with Inspect, shows the latest local state that holds changes
 	// which never reached the stores.
 	Unsynced bool
+	// Head, with Follow, shows the state of one head, by its name in State.History.
+	Head string
 
 	CacheDir    string // gets a folder for each volume; by default, the cache is with the state
-	CacheSize   int64  // negative for no cache
+	CacheSize   int64  // negative for none; a repair still looks there for lost data
 	SpoolSize   int64
 	FlushEvery  time.Duration
 	RemoteFsync bool // fsync waits for the stores
@@ -75,6 +77,9 @@ type Options struct {
 	stageSize   int64
 	segmentSize int
 }
+
+// fixed reports whether a reader stays with the state that it was opened on.
+func (o Options) fixed() bool { return o.Rollback != RefuseRollback || o.Head != "" }
 
 func (o Options) withDefaults(s *State) Options {
 	o.CacheDir = filepath.Join(cmp.Or(o.CacheDir, s.path("cache")), s.id)

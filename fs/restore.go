@@ -1,7 +1,9 @@
 package fs
 
 import (
+	"cmp"
 	"context"
+	"time"
 
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/fs/internal/restore"
@@ -10,6 +12,8 @@ import (
 
 // A RestoreReport says what Restore has copied.
 type RestoreReport struct {
+	Head     string           `json:"head"`  // that was copied from
+	Time     time.Time        `json:"time"`  // when that was made
 	Files    int64            `json:"files"` // of any type, folders too
 	Bytes    int64            `json:"bytes"`
 	Problems []RestoreProblem `json:"problems"`
@@ -31,9 +35,9 @@ type RestoreProblem struct {
 // symbolic link below target, and goes on after a problem with any one file.
 // progress may be nil.
 func (v *Volume) Restore(ctx context.Context, path, target string, progress func(done, total int64)) (RestoreReport, error) {
-	report := RestoreReport{Problems: []RestoreProblem{}}
-	state := v.db.Snapshot()
+	head, state := v.freeze()
 	defer state.Close()
+	report := RestoreReport{Head: cmp.Or(v.opts.Head, head.Number.String()), Time: head.Time, Problems: []RestoreProblem{}}
 	top, err := resolve(state, path)
 	if err != nil {
 		return report, err

@@ -66,10 +66,7 @@ func (v *Volume) CreateSnapshot(ctx context.Context, name string) (Snapshot, err
 		if err != nil {
 			return nil, err
 		}
-		changes := []meta.Change{record.Change()}
-		for _, e := range record.Tree.Entries(v.client.Layout(), segment.KindSnapshot) {
-			changes = append(changes, space.CatalogChange(e))
-		}
+		changes := v.enterTree(record)
 		needed, err := usage.OfFiles(cut)
 		for r := range needed.Within(space.Everything) {
 			changes = append(changes, record.Pin(r))
@@ -90,10 +87,7 @@ func (v *Volume) DeleteSnapshot(ctx context.Context, name string) error {
 		if err != nil {
 			return nil, err
 		}
-		changes := []meta.Change{{Key: snapshot.Key(name)}}
-		for _, part := range record.Tree.Segments {
-			changes = append(changes, meta.Change{Key: space.CatalogKey(part.ID)})
-		}
+		changes := forgetTree(record)
 		err = record.Pins(cut, func(r space.Range) error {
 			changes = append(changes, meta.Change{Key: record.Pin(r).Key})
 			return nil
@@ -102,8 +96,48 @@ func (v *Volume) DeleteSnapshot(ctx context.Context, name string) error {
 	})
 }
 
+// rewriteSnapshot uploads again the list of files that lies in a segment.
+func (v *Volume) rewriteSnapshot(ctx context.Context, id segment.ID) error {
+	return v.writer.flush(ctx, func(ctx context.Context, cut meta.Reader) (changes []meta.Change, err error) {
+		records, err := snapshot.All(cut)
+		i := slices.IndexFunc(records, func(r snapshot.Record) bool {
+			return slices.ContainsFunc(r.Tree.Segments, func(p journal.Part) bool { return p.ID == id })
+		})
+		if err != nil || i < 0 {
+			return nil, err
+		}
+		record := records[i]
+		changes = forgetTree(record)
+		if record.Tree, err = journal.Write(ctx, v.client, v.opts.now(), journal.Read(ctx, v.client, record.Tree)); err != nil {
+			return nil, fmt.Errorf("the list of files of snapshot %q: %w", record.Name, err)
+		}
+		return append(changes, v.enterTree(record)...), nil
+	})
+}
+
+// enterTree returns the changes that enter a snapshot and the segments of its list of files.
+func (v *Volume) enterTree(record snapshot.Record) []meta.Change {
+	changes := []meta.Change{record.Change()}
+	for _, e := range record.Tree.Entries(v.client.Layout(), segment.KindSnapshot) {
+		changes = append(changes, space.CatalogChange(e))
+	}
+	return changes
+}
+
+// forgetTree undoes enterTree.
+func forgetTree(record snapshot.Record) []meta.Change {
+	changes := []meta.Change{{Key: snapshot.Key(record.Name)}}
+	for _, part := range record.Tree.Segments {
+		changes = append(changes, meta.Change{Key: space.CatalogKey(part.ID)})
+	}
+	return changes
+}
+
 // commit makes a head with an edit. It waits for uploads as Sync does, but
 // tries the edit itself only once.
 func (v *Volume) commit(ctx context.Context, e edit) error {
-	return v.once(ctx, func(ctx context.Context, w *writer) error { return w.flush(ctx, e) })
+	if err := v.once(ctx, func(ctx context.Context, w *writer) error { return w.flush(ctx, e) }); err != nil {
+		return err
+	}
+	return v.writer.acknowledge()
 }

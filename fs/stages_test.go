@@ -97,7 +97,7 @@ func TestCheckpointWithABacklog(t *testing.T) {
 		s := w.machine().open(inMiniature(Options{Mode: Write}))
 		want := s.backlog(content{}, 20)
 		must(t, s.writer.turn.take(t.Context()))
-		err := s.writer.pack(t.Context(), space.Range{End: s.spool.End() / 2}, false)
+		err := s.writer.pack(t.Context(), space.Range{End: s.spool.End() / 2})
 		s.writer.turn.give()
 		must(t, err)
 		if s.current().Placed == 0 {

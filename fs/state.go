@@ -26,9 +26,10 @@ const stateVersion = 1
 const (
 	recordFile  = "volume.json"
 	keystoreDir = "keystore"
-	localDir    = "local" // the writer's database and spool
-	asideDir    = "aside" // earlier ones whose changes another writer overtook
-	viewsDir    = "views" // the databases of read-only mounts
+	localDir    = "local"  // the writer's database and spool
+	asideDir    = "aside"  // earlier ones whose changes another writer overtook
+	viewsDir    = "views"  // the databases of read-only mounts
+	placesDir   = "places" // the same, for each other address that the volume was looked at
 	auditDir    = "audit"
 )
 
@@ -40,6 +41,7 @@ type State struct {
 	mu     sync.Mutex
 	record record
 	stores []location.Location
+	visit  *visit // if set, nothing is saved
 }
 
 type record struct {
@@ -48,6 +50,9 @@ type record struct {
 	Config   anchor.Config `json:"config"`
 	Stores   []string      `json:"stores"`            // by slot, as this machine reaches them
 	Retired  bool          `json:"retired,omitempty"` // a new volume was made in its store
+	Caches   []string      `json:"caches,omitempty"`  // the folders of the latest read caches
+	// Unverified says that this machine was given an address of its own, which no writer has used yet.
+	Unverified bool `json:"unverified,omitempty"`
 }
 
 func (h Home) newState(id string) *State {
@@ -82,6 +87,9 @@ func (h Home) load(id string) (*State, error) {
 func (s *State) save() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.visit != nil {
+		return nil
+	}
 	s.record.Stores = nil
 	for _, loc := range s.stores {
 		s.record.Stores = append(s.record.Stores, loc.String())
@@ -194,9 +202,32 @@ func (s *State) CheckSecret(ctx context.Context, secret string) error {
 	return err
 }
 
-// holder names this folder in a lease. A copy of it elsewhere is another holder.
-func (s *State) holder() anchor.Holder {
+// rememberCache lets a later repair find a cache, without being told where it is.
+func (s *State) rememberCache(dir string) {
+	const maxCaches = 4
+	// Another process may have changed the record since this one read it.
+	latest, err := s.home.load(s.id)
+	if err != nil || slices.Contains(latest.record.Caches, dir) {
+		return
+	}
+	caches := latest.record.Caches
+	latest.record.Caches = append(caches[max(0, len(caches)+1-maxCaches):], dir)
+	_ = latest.save() // a full disk is no reason to refuse a mount
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.record.Caches = latest.record.Caches
+}
+
+func (s *State) caches() []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Clone(s.record.Caches)
+}
+
+// holder names this folder, and the lock on it, in a lease. A copy of the
+// folder elsewhere is another holder.
+func (s *State) holder(lock string) anchor.Holder {
 	host, _ := os.Hostname() // without one, the folder still tells holders apart
 	name := host + ":" + s.home.Dir
-	return anchor.Holder{ID: fmt.Sprintf("%.16x", sha256.Sum256([]byte(s.record.Instance+name))), Name: name}
+	return anchor.Holder{ID: fmt.Sprintf("%.16x.%s", sha256.Sum256([]byte(s.record.Instance+name)), lock), Name: name}
 }

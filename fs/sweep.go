@@ -1,7 +1,6 @@
 package fs
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"math/bits"
@@ -10,6 +9,7 @@ import (
 
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/history"
 	"github.com/porfs/porfs/fs/internal/meta"
 )
 
@@ -19,18 +19,27 @@ const deleteBatch = 1000
 // A sweep deletes what the newest head does not need. Its order keeps it safe:
 //
 //  1. List the pieces.
-//  2. Flush. Each listed piece is now in the newest head or never will be in one.
-//  3. Check the lease. Any later writer starts from that head, and began after the listing.
+//  2. Make a head. Each listed piece is now in the newest head or never will be
+//     in one: a writer that this one knows nothing of can no longer get ahead.
+//  3. Read all heads in all stores, and stop if one is on a branch.
+//  4. Check that what replaces the garbage is sound: the head's streams, and the
+//     segments that data was moved to.
+//  5. Check the lease. Any later writer starts from that head, and began after the listing.
 //     Read the head back, since it is about to be the only one.
-//  4. Delete old heads, and then the pieces that only they needed.
+//  6. Delete old heads, and then the pieces that only they needed.
 type sweep struct {
 	*collection
 	listed map[segment.ID]*listed
-	needed map[segment.ID]bool
+	// before is what was needed when the listing began, and needed what is now.
+	before, needed map[segment.ID]segment.Entry
+	// held is why garbage stays although its time has come.
+	held error
+	now  time.Time // by which grace periods are judged
 }
 
 type listed struct {
 	pieces []uint64 // by slot, a bit for each number
+	whole  uint64   // of a needed segment, the pieces that are in their place and long enough
 	bytes  int64
 }
 
@@ -42,26 +51,26 @@ type sentence struct {
 }
 
 func newSweep(c *collection) *sweep {
-	return &sweep{collection: c, listed: map[segment.ID]*listed{}}
+	return &sweep{collection: c, listed: map[segment.ID]*listed{}, now: c.v.opts.now()}
 }
 
 func (c *collection) sweep(ctx context.Context) error {
 	v, s := c.v, newSweep(c)
-	if err := s.findNeeded(); err != nil {
-		return err
-	}
-	neededBefore := s.needed
 	if err := s.listPieces(ctx); err != nil {
 		return err
 	}
 	newest, err := s.settle(ctx)
+	if err != nil {
+		return err
+	}
+	heads, err := v.requireOneLine(ctx)
 	if err == nil {
-		err = s.checkListed(neededBefore)
+		err = s.checkListed()
 	}
 	if err != nil {
 		return err
 	}
-	sentence, err := s.judge(ctx, newest)
+	sentence, err := s.judge(ctx, heads, newest)
 	if err == nil {
 		err = v.db.Apply(sentence.records, nil)
 	}
@@ -77,34 +86,10 @@ func (c *collection) sweep(ctx context.Context) error {
 	return s.deletePieces(ctx, sentence.segments)
 }
 
-// checkListed fails if a segment that was needed throughout the listing has no
-// piece in it. The store may have been rolled back, and what looks like garbage
-// be the only copy of that data.
-func (s *sweep) checkListed(neededBefore map[segment.ID]bool) error {
-	for id := range neededBefore {
-		if s.needed[id] && s.listed[id] == nil {
-			return fmt.Errorf("segment %v is needed and gone, so nothing is deleted; "+
-				"porfs repair replaces it, or names the files and snapshots that have to be deleted first", id)
-		}
-	}
-	return nil
-}
-
-// secureHead fails unless the lease is held, and every store has sound copies
-// of the configuration and the current head. It writes them again if need be.
-func (v *Volume) secureHead(ctx context.Context) error {
-	if err := v.Refresh(ctx); err != nil {
+func (s *sweep) listPieces(ctx context.Context) (err error) {
+	if s.before, err = s.v.neededSegments(); err != nil {
 		return err
 	}
-	for _, f := range v.anchor.Check(ctx, v.Head(), true) {
-		if !f.Repaired {
-			return cmp.Or(context.Cause(ctx), fmt.Errorf("%s: %s: %s", v.client.Pool().At(f.Slot).Name, f.Object, f.Problem))
-		}
-	}
-	return nil
-}
-
-func (s *sweep) listPieces(ctx context.Context) error {
 	stores := s.v.client.Pool().Len()
 	for slot := range stores {
 		err := s.v.client.List(ctx, slot, func(p segment.Piece) error {
@@ -113,6 +98,9 @@ func (s *sweep) listPieces(ctx context.Context) error {
 			}
 			s.listed[p.Segment].pieces[slot] |= 1 << p.Number
 			s.listed[p.Segment].bytes += p.Size
+			if e, ok := s.before[p.Segment]; ok && p.Size >= e.PieceSize() && e.Slot(p.Number, stores) == slot {
+				s.listed[p.Segment].whole |= 1 << p.Number
+			}
 			return nil
 		})
 		if err != nil {
@@ -122,15 +110,20 @@ func (s *sweep) listPieces(ctx context.Context) error {
 	return nil
 }
 
-func (s *sweep) findNeeded() error {
-	s.needed = map[segment.ID]bool{}
-	return s.v.Segments(func(e segment.Entry) error {
-		s.needed[e.ID] = true
+func (v *Volume) neededSegments() (map[segment.ID]segment.Entry, error) {
+	needed := map[segment.ID]segment.Entry{}
+	return needed, v.Segments(func(e segment.Entry) error {
+		needed[e.ID] = e
 		return nil
 	})
 }
 
-// settle flushes, and finds what that head needs. It also drops the other
+func (s *sweep) needs(id segment.ID) bool {
+	_, ok := s.needed[id]
+	return ok
+}
+
+// settle makes a head, and finds what that needs. It also drops the other
 // pads, in the writer's turn, where no segment is being sealed.
 func (s *sweep) settle(ctx context.Context) (newest anchor.Number, err error) {
 	w := s.v.writer
@@ -138,13 +131,34 @@ func (s *sweep) settle(ctx context.Context) (newest anchor.Number, err error) {
 		return newest, err
 	}
 	defer w.turn.give()
+	before := s.v.current().Number
 	if err := w.flushInTurn(ctx, nil); err != nil {
 		return newest, err
 	}
-	if err := s.findNeeded(); err != nil {
+	if s.needed, err = s.v.neededSegments(); err != nil {
 		return newest, err
 	}
-	return s.v.current().Number, s.v.keys.Prune(func(id []byte) bool { return s.needed[segment.ID(id)] })
+	if s.now = s.v.opts.now(); s.v.current().Number == before {
+		if due, err := s.anyDue(); err != nil {
+			return newest, err
+		} else if due {
+			if err := w.repeatHead(ctx); err != nil {
+				return newest, err
+			}
+		}
+	}
+	return s.v.current().Number, s.v.keys.Prune(func(id []byte) bool { return s.needs(segment.ID(id)) })
+}
+
+// anyDue reports whether the sweep is going to delete a segment.
+func (s *sweep) anyDue() (bool, error) {
+	since, err := s.condemned()
+	for id := range s.listed {
+		if found, ok := since[condemnedSegment(id)]; !s.needs(id) && (s.opts.Grace == 0 || ok && s.now.Sub(found) >= s.opts.Grace) {
+			return true, err
+		}
+	}
+	return false, err
 }
 
 // The table of the condemned holds, for a segment, when it was first found
@@ -154,20 +168,16 @@ func condemnedSegment(id segment.ID) string  { return meta.Condemned.Key() + "s"
 func condemnedBefore(n anchor.Number) string { return meta.Condemned.Key(n[0], n[1]) + "h" }
 
 // judge decides what has had its grace, and counts it in the report.
-func (s *sweep) judge(ctx context.Context, newest anchor.Number) (*sentence, error) {
+func (s *sweep) judge(ctx context.Context, heads *history.Survey, newest anchor.Number) (*sentence, error) {
 	since, err := s.condemned()
 	if err != nil {
 		return nil, err
 	}
-	listing, err := s.v.anchor.ListHeads(ctx, anchor.Number{})
-	if err != nil {
-		return nil, err
-	}
-	numbers, due := listing.Numbers(), 0
+	numbers, due := heads.Numbers(), 0
 	if !slices.Contains(numbers, newest) {
 		return nil, fmt.Errorf("the store does not show the newest head, %v; run porfs repair", newest)
 	}
-	now, result, kept := s.v.opts.now(), &sentence{}, map[string]bool{}
+	now, result, kept := s.now, &sentence{}, map[string]bool{}
 	expired := func(key string) bool {
 		if _, ok := since[key]; !ok {
 			since[key] = now
@@ -189,10 +199,11 @@ func (s *sweep) judge(ctx context.Context, newest anchor.Number) (*sentence, err
 	s.tally(due*anchor.Copies*s.v.client.Pool().Len(), 0, true)
 
 	for id, l := range s.listed {
-		if s.needed[id] {
+		if s.needs(id) {
 			continue
 		}
-		objects, due := 0, expired(condemnedSegment(id))
+		// Heads that were not read may need it.
+		objects, due := 0, expired(condemnedSegment(id)) && heads.Unread == nil
 		for _, pieces := range l.pieces {
 			objects += bits.OnesCount64(pieces)
 		}
@@ -205,7 +216,15 @@ func (s *sweep) judge(ctx context.Context, newest anchor.Number) (*sentence, err
 			result.records = append(result.records, meta.Change{Key: key})
 		}
 	}
-	return result, nil
+	if len(result.heads)+len(result.segments) > 0 && s.held == nil {
+		err = s.checkSuccessors(ctx, heads)
+	}
+	if r := &s.report; r.DeletedObjects > 0 && s.held != nil {
+		s.tally(r.DeletedObjects, r.FreedBytes, false)
+		r.DeletedObjects, r.FreedBytes, r.Held = 0, 0, s.held.Error()
+		result.heads, result.segments = nil, nil
+	}
+	return result, err
 }
 
 func (s *sweep) tally(objects int, bytes int64, deleted bool) {

@@ -5,11 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/rs/zerolog"
+
+	"github.com/porfs/porfs/backend/anchor"
 )
 
 const (
@@ -61,20 +64,77 @@ func (t *trouble) get() (since time.Time, cause error) {
 }
 
 // Sync returns once every change so far is in the stores. If they fail for 90
-// seconds it says what is pending, and the volume keeps trying.
+// seconds it says what is pending, and the volume keeps trying. While history
+// is forked it uploads all the same, and then fails with ErrForked.
 func (v *Volume) Sync(ctx context.Context) error {
-	if v.writer == nil {
+	w := v.writer
+	if w == nil {
 		return nil
 	}
-	return v.writer.sync(ctx, syncPatience)
+	if err := w.recheck(ctx); err != nil {
+		return err
+	}
+	if err := w.sync(ctx, syncPatience); err != nil {
+		return err
+	}
+	return w.acknowledge()
+}
+
+// recheck looks at the stores for a sync that will make no head, since much can
+// have happened to them after the last. It fails only if they are known to be
+// empty: one that does not answer was sound when it last did.
+func (w *writer) recheck(ctx context.Context) error {
+	if w.due() || w.deposed() != nil {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, courtesyTime)
+	defer cancel()
+	if err := w.checkStores(ctx, nil); errors.Is(err, anchor.ErrAbsent) {
+		return err
+	}
+	return nil
+}
+
+// acknowledge is the last step before anyone is told that changes are in the
+// stores. It finds out what that is worth.
+func (w *writer) acknowledge() error {
+	slots := slices.Concat(w.stall.usage.TakeSkipped(), w.v.standing.notLevel())
+	slices.Sort(slots)
+	var names []string
+	for _, slot := range slices.Compact(slots) {
+		names = append(names, w.v.client.Pool().At(slot).Name)
+	}
+	if before := w.missing.Swap(&names); len(names) > 0 && (before == nil || !slices.Equal(*before, names)) {
+		w.v.opts.Log.Warn().Strs("stores", names).Msg("a sync did without some of the volume's stores")
+	}
+	if w.dropped.Swap(false) {
+		return errSpoolGap
+	}
+	if err := w.v.standing.forbidsAcknowledging(); err != nil {
+		return fmt.Errorf("all changes are uploaded, but %w", err)
+	}
+	return nil
+}
+
+// Missing returns the names of the stores that the latest Sync, Close or
+// snapshot did without. Until they are repaired, its changes survive fewer
+// failures than the volume is made for.
+func (v *Volume) Missing() []string {
+	if v.writer == nil || v.writer.missing.Load() == nil {
+		return nil
+	}
+	return slices.Clone(*v.writer.missing.Load())
 }
 
 func (w *writer) sync(ctx context.Context, patience time.Duration) error {
 	err := w.patiently(ctx, patience, func(ctx context.Context) error { return w.flush(ctx, nil) })
-	if err != nil {
-		return errors.Join(fmt.Errorf("%s: %w", w.v.describePending(), err), w.v.db.Commit())
+	if err == nil {
+		return nil
 	}
-	return nil
+	if err = fmt.Errorf("%s: %w", w.v.describePending(), err); ctx.Err() == nil {
+		w.stall.gaveUp(err)
+	}
+	return errors.Join(err, w.v.db.Commit())
 }
 
 // patiently is persevere for as long as uploads make progress now and then.
@@ -105,6 +165,7 @@ func (w *writer) persevere(ctx context.Context, giveUp func() bool, attempt func
 		}
 		if ctx.Err() == nil {
 			w.trouble.note(err)
+			w.stall.flushFailed(err)
 		}
 		if w.deposed() != nil || sleep(ctx, pause) != nil {
 			_, cause := w.trouble.get()

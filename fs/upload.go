@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/space"
@@ -15,8 +16,10 @@ import (
 // takes. It has one user at a time.
 type uploader struct {
 	*space.Packer
-	now     func() time.Time
-	trouble *trouble
+	now    func() time.Time
+	report func(error) // is told of the outcome of each attempt
+	// movedAt, unless 0, marks the segments as holding data that was moved after that head's sequence.
+	movedAt uint64
 	between func(context.Context) error // is called after each segment has been begun
 
 	ctx    context.Context
@@ -31,11 +34,24 @@ type upload struct {
 	arrived chan struct{}
 }
 
-func newUploader(v *Volume, t *trouble) *uploader {
-	u := &uploader{now: v.opts.now, trouble: t, between: func(context.Context) error { return nil }}
-	u.ctx, u.cancel = context.WithCancel(v.ctx)
+func newUploader(w *writer) *uploader {
+	v := w.v
+	u := &uploader{now: v.opts.now, between: func(context.Context) error { return nil }}
+	u.report = func(err error) {
+		if w.trouble.note(err); err != nil {
+			w.stall.uploadFailed(err)
+		}
+	}
+	u.ctx, u.cancel = context.WithCancel(backend.WithUsage(v.ctx, &w.stall.usage))
 	u.Packer = space.NewPacker(v.client, v.state.Config().Compress, u.begin)
 	u.SegmentSize = v.opts.segmentSize
+	return u
+}
+
+// newMover returns an uploader for data that is already in other segments.
+func (w *writer) newMover() *uploader {
+	u := newUploader(w)
+	u.movedAt = w.v.current().Number[1]
 	return u
 }
 
@@ -47,7 +63,7 @@ func (u *uploader) begin(ctx context.Context, p space.Packed) error {
 		defer p.Close()
 		for pause := firstPause; ; pause = min(2*pause, lastPause) {
 			err := p.Upload(u.ctx)
-			if u.trouble.note(err); err == nil {
+			if u.report(err); err == nil {
 				close(up.arrived)
 				return
 			}
@@ -110,7 +126,7 @@ func (u *uploader) changes(before uint64) (changes []meta.Change) {
 	for _, up := range u.queue {
 		runs := space.Clip(up.runs, space.Range{End: before})
 		if len(runs) > 0 {
-			changes = append(changes, space.CatalogChange(up.entry))
+			changes = append(changes, space.MovedChange(up.entry, u.movedAt))
 		}
 		for _, run := range runs {
 			changes = append(changes, run.Change())

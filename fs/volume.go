@@ -8,16 +8,20 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"strconv"
 	"sync"
 	"time"
 
+	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/location"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/cache"
 	"github.com/porfs/porfs/fs/internal/disk"
 	"github.com/porfs/porfs/fs/internal/files"
 	"github.com/porfs/porfs/fs/internal/flock"
+	"github.com/porfs/porfs/fs/internal/history"
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/space"
@@ -43,6 +47,11 @@ type Volume struct {
 	keys   *keystore.Keystore
 	anchor *anchor.Anchor
 	client *segment.Client
+	heads  *history.Reader
+
+	standing standing
+	proposal proposals
+	older    olderCopies
 
 	dir      string // that is locked
 	lock     *flock.Lock
@@ -52,14 +61,15 @@ type Volume struct {
 	data     *space.Reader
 	files    *files.FS
 	writerID string  // names the database in the heads made from it
+	moved    bool    // opening has taken the volume to a new address
 	writer   *writer // nil unless the mode is Write
 
 	ctx    context.Context // ends at Close
 	cancel context.CancelFunc
 	wg     sync.WaitGroup
 
-	refreshMu sync.Mutex
-	shown     uint64 // the id of the snapshot that is shown; guarded by refreshMu
+	refreshTurn turn
+	shown       uint64 // the id of the snapshot that is shown; guarded by refreshTurn
 
 	headMu sync.RWMutex // held alone while the database moves to another head
 	head   journal.Head
@@ -67,17 +77,19 @@ type Volume struct {
 
 // Open opens a volume, and brings the local state up to date with its stores.
 func Open(ctx context.Context, state *State, opts Options) (*Volume, error) {
-	if opts.Mode == Inspect && opts.Rollback == AcceptRollback && !opts.Unsynced {
-		opts.Mode = Follow // only a writer may discard the writer's state
+	if opts.Mode == Inspect && (opts.Rollback == AcceptRollback || state.visiting()) && !opts.Unsynced {
+		opts.Mode = Follow // only a writer may discard the writer's state, or take it elsewhere
 	}
-	v := &Volume{state: state, opts: opts.withDefaults(state)}
-	v.ctx, v.cancel = context.WithCancel(context.WithoutCancel(ctx))
+	v := newVolume(ctx, state, opts)
 	err := v.open(ctx)
 	if err == nil {
 		return v, nil
 	}
 	if v.writer != nil {
 		v.writer.releaseLease()
+	}
+	if errors.Is(err, ErrRollback) {
+		v.standing.fail(ctx, err) // whatever comes back must be listed before it is believed
 	}
 	err = errors.Join(err, v.shut())
 	if opts.Mode == Inspect && errors.Is(err, errOvertaken) {
@@ -87,9 +99,18 @@ func Open(ctx context.Context, state *State, opts Options) (*Volume, error) {
 	return nil, err
 }
 
+func newVolume(ctx context.Context, state *State, opts Options) *Volume {
+	v := &Volume{state: state, opts: opts.withDefaults(state)}
+	v.ctx, v.cancel = context.WithCancel(context.WithoutCancel(ctx))
+	v.standing.turn, v.standing.stores = make(turn, 1), make([]storeState, len(state.Stores()))
+	v.standing.share = v.shareSetbackOf
+	v.older.turn, v.refreshTurn = make(turn, 1), make(turn, 1)
+	return v
+}
+
 func (v *Volume) open(ctx context.Context) (err error) {
-	if v.opts.Snapshot != "" && v.opts.Mode != Follow {
-		return errors.New("a snapshot can only be opened for following")
+	if v.opts.Snapshot+v.opts.Head != "" && v.opts.Mode != Follow {
+		return errors.New("a snapshot or an earlier head can only be opened for following")
 	}
 	if v.opts.Unsynced && v.opts.Mode != Inspect {
 		return errors.New("unsynced changes can only be opened for inspecting")
@@ -122,6 +143,10 @@ func (v *Volume) open(ctx context.Context) (err error) {
 		return err
 	}
 	v.data = space.NewReader(v.ctx, v.client, v.spool, cache.Open(v.opts.CacheDir, v.opts.CacheSize))
+	v.data.Elsewhere = v.readElsewhere
+	if v.opts.CacheSize > 0 {
+		v.state.rememberCache(v.opts.CacheDir)
+	}
 	v.files = files.New(files.Parts{DB: v.db, Disk: v.disk, Spool: v.spool, Data: v.data, Keeper: keeper, Now: v.opts.now})
 	if v.writer != nil {
 		if err := v.writer.start(ctx); err != nil {
@@ -146,8 +171,22 @@ func (v *Volume) openStores(ctx context.Context) (err error) {
 	}
 	config := v.state.Config()
 	v.anchor = anchor.New(pool, master, config)
+	for slot := range pool.Len() {
+		pool.Replace(slot, v.guard(pool.At(slot), v.state.Stores()[slot]))
+	}
+	v.heads = history.NewReader(v.anchor, config.Layout)
 	v.client = segment.NewClient(pool, config.Layout, v.keys, segment.Options{OnDamage: v.opts.OnDamage, Fallback: v.opts.Fallback})
 	return nil
+}
+
+// guard keeps an empty place at a store's address from being taken for the
+// store. A directory is cheap to look at, and its disk can go at any moment.
+func (v *Volume) guard(m *backend.Member, loc location.Location) *backend.Member {
+	trust := time.Second
+	if _, isDir := loc.Dir(); isDir {
+		trust = 0
+	}
+	return v.anchor.Guard(m, trust)
 }
 
 // takeLock takes the state's own folder or, for a follower, the first free view.
@@ -158,7 +197,7 @@ func (v *Volume) takeLock(ctx context.Context) (err error) {
 		return err
 	}
 	for n := 0; v.lock == nil; n++ {
-		v.dir = v.state.path(viewsDir, strconv.Itoa(n))
+		v.dir = filepath.Join(v.state.viewsPath(), strconv.Itoa(n))
 		if v.lock, err = flock.Take(ctx, v.dir, 0); err != nil && !errors.Is(err, flock.ErrHeld) {
 			return err
 		}

@@ -79,8 +79,8 @@ type world struct {
 // newWorld makes a volume, by default with few pieces and no pads to store.
 func newWorld(t *testing.T, stores int, opts InitOptions) *world {
 	w := &world{t: t}
-	for range stores {
-		loc, err := location.Parse(t.TempDir(), "")
+	for slot := range stores {
+		loc, err := location.Parse(fmt.Sprint("s3://in-memory/", slot), "127.0.0.1") // which is never dialled
 		must(t, err)
 		w.locs, w.buckets = append(w.locs, loc), append(w.buckets, &bucket{fault.Memory()})
 	}
@@ -187,7 +187,7 @@ func (m *machine) hook(fn func(fault.Op) error) {
 func refuse(context.Context, fault.Op) error { return errRefused }
 
 func isHeadWrite(op fault.Op) bool {
-	return op.Kind == fault.Put && strings.HasPrefix(op.Name, "heads/")
+	return op.Kind == fault.Create && strings.HasPrefix(op.Name, "heads/")
 }
 
 func (m *machine) find() (*State, error) {

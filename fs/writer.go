@@ -31,6 +31,8 @@ const (
 	packAhead = 8 << 20
 	// pollInterval is how often a wait looks whether it is still wanted.
 	pollInterval = 50 * time.Millisecond
+	// courtesyTime bounds requests that are worth trying, and not worth waiting for.
+	courtesyTime = 5 * time.Second
 )
 
 // A writer takes a volume's changes to its stores.
@@ -40,6 +42,7 @@ type writer struct {
 	uploads *uploader
 	stages  stages
 	trouble trouble
+	stall   *stall
 
 	ctx  context.Context // of the work that nobody waits for
 	stop context.CancelFunc
@@ -62,6 +65,10 @@ type writer struct {
 	packed    atomic.Uint64 // the spool has been packed up to here
 	lastCut   atomic.Int64  // since when changes may have been waiting
 	unsettled atomic.Bool   // the stores may show a head that the database does not hold
+	wentBack  atomic.Bool   // the stores have lost the current head, and perhaps its streams
+
+	dropped atomic.Bool              // data was missing from the spool, and no sync has said so yet
+	missing atomic.Pointer[[]string] // the stores that the latest sync did without
 }
 
 // A turn is a lock that can be waited for with a context.
@@ -90,6 +97,12 @@ func nudge(c chan<- struct{}) {
 // have written one until then.
 func (v *Volume) becomeWriter(ctx context.Context) error {
 	go segment.Prepare() // while the stores keep us waiting
+	if err := v.checkWhole(ctx); err != nil {
+		return err
+	}
+	if err := v.moveIfVacated(ctx); err != nil {
+		return err
+	}
 	if err := v.connect(ctx); err != nil {
 		return err
 	}
@@ -101,33 +114,51 @@ func (v *Volume) becomeWriter(ctx context.Context) error {
 	if err := v.getJSON(intentKey, &intent); err != nil {
 		return err
 	}
-	lease, err := v.anchor.Acquire(ctx, v.state.holder(), max(before.top[0], intent[0]), v.opts.Takeover, v.opts.now)
+	lease, err := v.anchor.Acquire(ctx, v.state.holder(v.lock.ID()), max(before.top[0], intent[0]), v.opts.Takeover, v.opts.now)
 	if err != nil {
 		return err
 	}
 	w := &writer{
-		v: v, lease: lease, line: journal.NewLine(), trouble: trouble{log: v.opts.Log},
+		v: v, lease: lease, line: journal.NewLine(), trouble: trouble{log: v.opts.Log}, stall: newStall(v.opts.FlushEvery),
 		wake: make(chan struct{}, 1), replaced: make(chan struct{}), turn: make(turn, 1), gcTurn: make(turn, 1),
 	}
 	w.ctx, w.stop = context.WithCancel(v.ctx)
 	w.stages.size, w.stages.wanted = uint64(v.opts.stageSize), make(chan struct{}, 1)
-	w.uploads = newUploader(v, &w.trouble)
+	w.uploads = newUploader(w)
 	w.uploads.between = func(ctx context.Context) error {
 		v.files.NoteUse() // audits give way to a backlog too
 		return w.publishStage(ctx)
 	}
 	w.unsettled.Store(lease.Contested)
 	v.writer = w
-	v.every(w.ctx, anchor.LeaseTime/4, func() { _ = w.noteReplaced(lease.Renew(w.ctx)) }) // an outage does not end the lease
+	v.every(w.ctx, anchor.RenewEvery, func() {
+		if w.deposed() == nil {
+			w.renew(w.ctx)
+		}
+	})
 
-	after, err := v.catchUp(ctx)
+	var after sighting
+	survey, lineage, err := v.survey(ctx, func() (_ journal.Head, err error) {
+		after, err = v.catchUp(ctx)
+		return v.current(), err
+	})
+	if err == nil {
+		err = v.move()
+	}
 	if err != nil {
 		return err
+	}
+	if v.opts.Rollback != RefuseRollback {
+		v.standing.accept(survey, lineage)
+	}
+	// Of two heads with one number, it is chance which a new machine starts from.
+	for _, b := range lineage.Branches {
+		after.amiss = after.amiss || b.Tip().Number == v.current().Number
 	}
 	w.sequence = max(after.top[1], after.head.Number[1], intent[1])
 	w.checkpoint = after.unsound || after.amiss && v.opts.Rollback != RefuseRollback
 	w.unsettled.Store(lease.Contested || after.amiss)
-	return nil
+	return v.sawHead()
 }
 
 // start takes up what the last writer on this machine left.
@@ -145,8 +176,10 @@ func (w *writer) start(ctx context.Context) error {
 	if err == nil {
 		err = v.files.ReleaseAll()
 	}
-	if err == nil && w.unsettled.Load() {
-		err = w.fence(ctx)
+	if err == nil && w.checkpoint {
+		err = w.sync(ctx, closePatience)
+	} else if err == nil && w.unsettled.Load() {
+		err = w.repeatHead(ctx)
 	}
 	if err != nil {
 		return err
@@ -164,10 +197,26 @@ func (w *writer) start(ctx context.Context) error {
 			w.commit()
 		}
 	})
+	v.every(w.ctx, time.Second, func() { w.stall.sample(w.due()) })
+	v.every(w.ctx, anchor.LeaseTime, func() {
+		if w.deposed() == nil {
+			_ = w.checkStores(w.ctx, nil) // it is on record
+		}
+	})
+	v.wg.Go(func() {
+		select {
+		case <-w.replaced:
+			_ = w.surveyHeads(w.ctx, v.current) // for the status, which tells a takeover from a fork
+		case <-w.ctx.Done():
+		}
+	})
 	v.wg.Go(w.run)
 	v.wg.Go(w.keepStages)
 	return nil
 }
+
+// due reports whether there is a head to make.
+func (w *writer) due() bool { return w.v.db.Dirty() || w.unsettled.Load() || w.wentBack.Load() }
 
 // commit is for when nobody waits for the outcome.
 func (w *writer) commit() {
@@ -193,7 +242,7 @@ func (w *writer) run() {
 		var err error
 		now, size := time.Now(), v.spool.Size()
 		switch {
-		case !v.db.Dirty() && !w.unsettled.Load():
+		case !w.due():
 			w.lastCut.Store(now.UnixNano())
 		case now.Sub(time.Unix(0, w.lastCut.Load())) >= v.opts.FlushEvery/10*7, size >= v.opts.SpoolSize/2, size > v.disk.Free():
 			err = w.flush(w.ctx, nil)
@@ -204,6 +253,7 @@ func (w *writer) run() {
 			pause = firstPause
 		} else if sleep(w.ctx, pause) == nil {
 			w.trouble.note(err)
+			w.stall.flushFailed(err)
 			pause = min(2*pause, lastPause)
 		}
 	}
@@ -268,9 +318,13 @@ func (w *writer) Persist(killed files.Killed) error {
 	if err := cmp.Or(w.v.db.Commit(), w.Writable()); err != nil || !w.v.opts.RemoteFsync {
 		return err
 	}
-	return w.persevere(w.ctx, func() bool { return killed != nil && killed() }, func(ctx context.Context) error {
+	err := w.persevere(w.ctx, func() bool { return killed != nil && killed() }, func(ctx context.Context) error {
 		return w.flush(ctx, nil)
 	})
+	if err != nil {
+		return err
+	}
+	return w.acknowledge()
 }
 
 func (w *writer) CatchUp() {}
@@ -280,11 +334,12 @@ func (w *writer) CatchUp() {}
 func (w *writer) finish(ctx context.Context) error {
 	v := w.v
 	defer w.stop()
+	absent := w.recheck(ctx)
 	if err := w.deposed(); err != nil {
 		if v.db.Dirty() {
 			return errors.Join(fmt.Errorf("%w; %s, and porfs restore --unsynced copies that out", err, v.describePending()), v.db.Commit())
 		}
-		return nil
+		return v.checkSucceeded(ctx)
 	}
 	if err := v.files.ReleaseAll(); err != nil {
 		return errors.Join(err, v.db.Commit())
@@ -299,6 +354,20 @@ func (w *writer) finish(ctx context.Context) error {
 		return err
 	}
 	w.releaseLease()
+	return cmp.Or(absent, w.acknowledge())
+}
+
+// checkSucceeded fails if the writer that took over is seen not to build on this one's head.
+func (v *Volume) checkSucceeded(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, courtesyTime)
+	defer cancel()
+	listing, err := v.anchor.ListHeads(ctx, v.current().Number)
+	if err == nil {
+		_, err = v.readNewest(ctx, listing, v.current())
+	}
+	if errors.Is(err, ErrForked) {
+		return err
+	}
 	return nil
 }
 
@@ -310,7 +379,7 @@ func (w *writer) releaseLease() {
 	if w.unsettled.Load() || w.deposed() != nil {
 		return
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(w.ctx), 5*time.Second)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(w.ctx), courtesyTime)
 	defer cancel()
 	if err := w.lease.Release(ctx); err != nil {
 		w.v.opts.Log.Warn().Err(err).Msg("the lease is left to run out")

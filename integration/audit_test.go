@@ -46,8 +46,11 @@ func TestAuditTurnsHealthyByItself(t *testing.T) {
 	m.wantText(m.must("restore", mnt.dir, mnt.path("note"), "--to", "out"), "Restored 1 file")
 
 	mnt.umount()
-	proxy.SetHook(testenv.Refuse(http.StatusForbidden, "AccessDenied", "no"))
 	m.verdict("healthy", "audit", "status")
+	proxy.SetHook(testenv.Refuse(http.StatusForbidden, "AccessDenied", "no"))
+	if r := m.verdict("unproven", "audit", "status"); r.Segments["healthy"] != all {
+		t.Errorf("while the store refuses, the verdicts are %v", r.Segments)
+	}
 	m.wantText(m.must("audit", "log"), "healthy scheduled:", "healthy audit:")
 }
 
@@ -254,8 +257,12 @@ func TestAuditOfAnEmptiedBucket(t *testing.T) {
 	for _, o := range s.List("") {
 		s.Delete(o.Key)
 	}
-	if r := m.verdict("lost", "audit", "run"); len(r.LostFiles) != 20 {
-		t.Errorf("lost: %v", r.LostFiles)
+	eventually(t, time.Minute, "the store counts as absent", func() bool {
+		return strings.Contains(m.run("audit", "run", "--no-repair").stdout, "has been emptied")
+	})
+	m.fails(1, "has been emptied", "sync")
+	if m.run("repair").code == 0 || len(s.List("")) > 0 {
+		t.Errorf("the bucket was refilled with %v", s.List(""))
 	}
 }
 

@@ -5,11 +5,13 @@ package anchor
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/cipher"
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"sync"
 
@@ -31,8 +33,8 @@ const maxListed = 5_000_000
 var (
 	// ErrNewerFormat means that a later version of porfs wrote the volume.
 	ErrNewerFormat = errors.New("written by a newer version of porfs; upgrade porfs to open it")
-
-	errNotAuthentic = errors.New("damaged, or not from this volume")
+	// ErrUnreadable means that an object is there, and is not authentic.
+	ErrUnreadable = errors.New("damaged, or not from this volume")
 )
 
 // An Anchor is the small objects of one volume, across all its stores.
@@ -82,7 +84,7 @@ func sealEnvelope(master keystore.MasterKey, kind byte, label string, clearPart,
 // checkHeader looks at the part of an envelope that needs no key.
 func checkHeader(data []byte, kind byte) error {
 	if len(data) < headerSize || string(data[:len(magic)]) != magic || data[len(magic)] != kind {
-		return errNotAuthentic
+		return ErrUnreadable
 	}
 	if format := int(data[headerSize-2])<<8 | int(data[headerSize-1]); format > Format {
 		return fmt.Errorf("format %d: %w", format, ErrNewerFormat)
@@ -100,36 +102,51 @@ func openEnvelope(master keystore.MasterKey, kind byte, label string, clearSize 
 		}
 	}
 	if errors.Is(headerErr, ErrNewerFormat) {
-		return nil, fmt.Errorf("%w, or of %w", errNotAuthentic, headerErr)
+		return nil, fmt.Errorf("%w, or of %w", ErrUnreadable, headerErr)
 	}
-	return nil, errNotAuthentic
+	return nil, ErrUnreadable
 }
 
 // readSmall returns at most limit bytes of an object. One that is longer is
 // cut short, and so fails its authentication.
 func readSmall(ctx context.Context, store backend.Store, name string, limit int) ([]byte, error) {
-	buf := make([]byte, limit)
-	n, err := store.Read(ctx, name, 0, buf)
-	return buf[:n:n], err
+	buf := readBuffers.Get().(*[maxEnvelopeSize]byte)
+	defer readBuffers.Put(buf)
+	n, err := store.Read(ctx, name, 0, buf[:min(limit, len(buf))])
+	return slices.Clip(bytes.Clone(buf[:n])), err
 }
 
-// listSmall calls fn with the name of each object under prefix, up to a bound.
-func listSmall(ctx context.Context, store backend.Store, prefix, after string, fn func(name string)) error {
+// readBuffers spare a survey of many heads half a MiB of garbage for each.
+var readBuffers = sync.Pool{New: func() any { return new([maxEnvelopeSize]byte) }}
+
+// listSmall calls fn with each object under prefix, up to a bound.
+func listSmall(ctx context.Context, store backend.Store, prefix, after string, fn func(backend.Object)) error {
 	listed := 0
 	return store.List(ctx, prefix, after, func(o backend.Object) error {
 		if listed++; listed > maxListed {
 			return fmt.Errorf("more than %d objects under %s", maxListed, prefix)
 		}
-		fn(o.Name)
+		fn(o)
 		return nil
 	})
 }
 
 func copyName(base string, n int) string { return base + "." + strconv.Itoa(n) }
 
+// eachCopy calls fn for all copies at once, and returns one of its errors.
+func eachCopy(fn func(nth int) error) error {
+	var errs [Copies]error
+	var wg sync.WaitGroup
+	for nth := range Copies {
+		wg.Go(func() { errs[nth] = fn(nth) })
+	}
+	wg.Wait()
+	return cmp.Or(errs[:]...)
+}
+
 // isDamage tells an answer that shows damage from the lack of an answer.
 func isDamage(err error) bool {
-	return errors.Is(err, backend.ErrNotFound) || errors.Is(err, errNotAuthentic)
+	return errors.Is(err, backend.ErrNotFound) || errors.Is(err, ErrUnreadable)
 }
 
 // isNewer reports whether err comes from an authentic object of a later format.

@@ -94,14 +94,14 @@ func TestEnvelopeBindsEverything(t *testing.T) {
 	if body, err := openEnvelope(testMaster, kindHead, "label", 5, data); string(body) != "secret" || bytes.Contains(data, body) {
 		t.Fatalf("%q opens as %q (%v)", data, body, err)
 	}
-	storetest.Is(t, errOf(openEnvelope(keystore.NewMasterKey(), kindHead, "label", 5, data)), errNotAuthentic)
-	storetest.Is(t, errOf(openEnvelope(testMaster, kindLease, "label", 5, data)), errNotAuthentic)
-	storetest.Is(t, errOf(openEnvelope(testMaster, kindHead, "other", 5, data)), errNotAuthentic)
+	storetest.Is(t, errOf(openEnvelope(keystore.NewMasterKey(), kindHead, "label", 5, data)), ErrUnreadable)
+	storetest.Is(t, errOf(openEnvelope(testMaster, kindLease, "label", 5, data)), ErrUnreadable)
+	storetest.Is(t, errOf(openEnvelope(testMaster, kindHead, "other", 5, data)), ErrUnreadable)
 	for at := range data {
 		flipped := bytes.Clone(data)
 		flipped[at] ^= 2
-		storetest.Is(t, errOf(openEnvelope(testMaster, kindHead, "label", 5, flipped)), errNotAuthentic)
-		storetest.Is(t, errOf(openEnvelope(testMaster, kindHead, "label", 5, data[:at])), errNotAuthentic)
+		storetest.Is(t, errOf(openEnvelope(testMaster, kindHead, "label", 5, flipped)), ErrUnreadable)
+		storetest.Is(t, errOf(openEnvelope(testMaster, kindHead, "label", 5, data[:at])), ErrUnreadable)
 	}
 }
 

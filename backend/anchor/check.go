@@ -22,7 +22,8 @@ type Fault struct {
 var errOutdated = errors.New("outdated")
 
 // Check reads every copy of the configuration and of one head. With repair, it
-// writes the damaged ones again, except in a store of another volume.
+// writes the damaged ones again, except in a store of another volume. It never
+// writes over an authentic head.
 func (a *Anchor) Check(ctx context.Context, head Head, repair bool) []Fault {
 	faults := make([][]Fault, a.pool.Len())
 	var wg sync.WaitGroup
@@ -57,7 +58,7 @@ func (a *Anchor) checkCopies(ctx context.Context, slot int, head Head, repair bo
 		wg.Go(func() {
 			body, err := a.readHeadCopy(ctx, store, head.Number, nth)
 			if headErrs[nth] = err; err == nil && !bytes.Equal(body, head.Body) {
-				headErrs[nth] = errNotAuthentic
+				headErrs[nth] = ErrHeadTaken // no damage, and perhaps the only copy of a branch
 			}
 		})
 	}

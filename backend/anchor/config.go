@@ -126,8 +126,8 @@ func ReadConfig(ctx context.Context, store backend.Store) (*Sealed, error) {
 			s.copies = append(s.copies, data[n])
 		case errors.Is(err, ErrNewerFormat):
 			newer, s.newer = err, append(s.newer, data[n])
-		case err == nil || errors.Is(err, errNotAuthentic):
-			damaged = fmt.Errorf("every copy of the configuration is %w", errNotAuthentic)
+		case err == nil || errors.Is(err, ErrUnreadable):
+			damaged = fmt.Errorf("every copy of the configuration is %w", ErrUnreadable)
 		case !errors.Is(err, backend.ErrNotFound):
 			unanswered = err
 		}
@@ -220,7 +220,7 @@ func (a *Anchor) adopt(c Config) {
 // are gone or damaged passes: repair writes them again.
 func (a *Anchor) checkStore(ctx context.Context, slot int, store backend.Store) error {
 	sealed, err := ReadConfig(ctx, store)
-	if errors.Is(err, ErrNoVolume) || errors.Is(err, errNotAuthentic) {
+	if errors.Is(err, ErrNoVolume) || errors.Is(err, ErrUnreadable) {
 		return nil
 	} else if err != nil {
 		return err
@@ -264,21 +264,12 @@ func (a *Anchor) UpdateConfig(ctx context.Context, spare int, change func(*Confi
 		return err
 	}
 	_, err := a.pool.Most(ctx, spare, func(ctx context.Context, slot int, m *backend.Member) error {
-		return putCopies(ctx, m, configName, sealConfig(a.master, c, slot))
+		data := sealConfig(a.master, c, slot)
+		return eachCopy(func(nth int) error { return m.Put(ctx, copyName(configName, nth), data) })
 	})
 	if err != nil {
 		return fmt.Errorf("writing the configuration: %w", err)
 	}
 	a.adopt(c)
 	return nil
-}
-
-func putCopies(ctx context.Context, store backend.Store, base string, data []byte) error {
-	var errs [Copies]error
-	var wg sync.WaitGroup
-	for n := range Copies {
-		wg.Go(func() { errs[n] = store.Put(ctx, copyName(base, n), data) })
-	}
-	wg.Wait()
-	return cmp.Or(errs[:]...)
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/segment"
 )
 
 // CheckEmpty fails unless a store answers and holds no trace of a volume.
@@ -19,7 +20,7 @@ func CheckEmpty(ctx context.Context, store backend.Store) error {
 		}
 		return nil
 	})
-	for _, prefix := range []string{headPrefix, "segments/"} {
+	for _, prefix := range []string{headPrefix, segment.Prefix} {
 		if err == nil {
 			err = store.List(ctx, prefix, "", func(backend.Object) error { return ErrVolumeThere })
 		}

@@ -108,7 +108,7 @@ func TestCheckFindsAndRepairsCopies(t *testing.T) {
 		want := []Fault{
 			{Object: "config.0", Problem: "missing", Damaged: true},
 			{Object: "config.1", Problem: "damaged, or not from this volume, or of format 65: " + ErrNewerFormat.Error(), Damaged: true},
-			{Object: head + ".2", Problem: errNotAuthentic.Error(), Damaged: true},
+			{Object: head + ".2", Problem: ErrUnreadable.Error(), Damaged: true},
 		}
 		wantFaults(t, a.Check(ctx, firstHead, false), want)
 		for i := range want {

@@ -28,6 +28,12 @@ import (
 const (
 	// LeaseTime is how long a lease lasts unless it is renewed.
 	LeaseTime = time.Minute
+	// RenewEvery is how often a holder is to renew its lease.
+	RenewEvery = LeaseTime / 4
+
+	// A claim that has not been renewed for silenceTime is of a dead process.
+	silenceTime = RenewEvery + 10*time.Second
+	watchPause  = 2 * time.Second
 
 	leasePrefix   = "leases/"
 	maxLeaseSize  = 8 << 10
@@ -45,8 +51,16 @@ var (
 
 // A Holder is a state folder on a machine.
 type Holder struct {
+	// ID is the folder's id, and optionally a dot and the id of its lock. Two
+	// processes under one lock cannot both be alive. Under different locks, the
+	// machine has been restarted or the folder has been copied.
 	ID   string `json:"id"`
 	Name string `json:"name"` // for people
+}
+
+func (h Holder) folder() string {
+	folder, _, _ := strings.Cut(h.ID, ".")
+	return folder
 }
 
 // A claim is the content of a lease object.
@@ -68,6 +82,9 @@ type Lease struct {
 	anchor *Anchor
 	now    func() time.Time
 	claim  claim
+
+	mu     sync.Mutex
+	rivals map[string]time.Time // when each claim of the same epoch expired at the last check
 }
 
 func leaseName(epoch, nonce uint64) string {
@@ -108,9 +125,9 @@ func (a *Anchor) claims(ctx context.Context, since uint64, own string) ([]claim,
 func (a *Anchor) claimsIn(ctx context.Context, store backend.Store, since uint64, own string) (found []claim, err error) {
 	for range claimAttempts {
 		var listed []claim
-		err := listSmall(ctx, store, leasePrefix, fmt.Sprintf("%s%016x", leasePrefix, since), func(name string) {
-			if epoch, ok := parseLeaseName(name); ok && name != own {
-				listed = append(listed[max(0, len(listed)+1-maxLeasesRead):], claim{epoch: epoch, name: name})
+		err := listSmall(ctx, store, leasePrefix, fmt.Sprintf("%s%016x", leasePrefix, since), func(o backend.Object) {
+			if epoch, ok := parseLeaseName(o.Name); ok && o.Name != own {
+				listed = append(listed[max(0, len(listed)+1-maxLeasesRead):], claim{epoch: epoch, name: o.Name})
 			}
 		})
 		if err != nil {
@@ -160,9 +177,10 @@ func (a *Anchor) Acquire(ctx context.Context, me Holder, after uint64, takeover 
 				continue
 			}
 			l.Contested = true
-			if left := c.Expires.Sub(now()); left > 0 && c.Holder.ID != me.ID && !takeover {
-				return nil, fmt.Errorf("%w by %q, whose lease has %v to run: unmount it there, "+
-					"or if that machine is gone, wait or use --takeover", ErrLeaseHeld, c.Holder.Name, left.Round(time.Second))
+			if !takeover {
+				if err := a.checkAbandoned(ctx, c, me, now); err != nil {
+					return nil, err
+				}
 			}
 		}
 		if after = max(after, last); after == math.MaxUint64 {
@@ -184,12 +202,46 @@ func (a *Anchor) Acquire(ctx context.Context, me Holder, after uint64, takeover 
 		if attempt == claimAttempts {
 			return nil, fmt.Errorf("%w by %q, which claims it at this moment", ErrLeaseHeld, rivals[0].Holder.Name)
 		}
-		select {
-		case <-time.After(rand.N(time.Duration(attempt) * 200 * time.Millisecond)):
-		case <-ctx.Done():
-			return nil, context.Cause(ctx)
+		if err := sleep(ctx, rand.N(time.Duration(attempt)*200*time.Millisecond)); err != nil {
+			return nil, err
 		}
 	}
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+// checkAbandoned fails if a claim's holder may still be at work. A claim of
+// this state folder under another lock is either from before a restart or from
+// the folder that this one is a copy of. Only the latter goes on renewing it.
+func (a *Anchor) checkAbandoned(ctx context.Context, c claim, me Holder, now func() time.Time) error {
+	left := c.Expires.Sub(now())
+	if left <= 0 || c.Holder.ID == me.ID {
+		return nil
+	}
+	if c.Holder.folder() != me.folder() {
+		return fmt.Errorf("%w by %q, whose lease has %v to run: unmount it there, "+
+			"or if that machine is gone, wait or use --takeover", ErrLeaseHeld, c.Holder.Name, left.Round(time.Second))
+	}
+	for wait := min(left, LeaseTime) - (LeaseTime - silenceTime); wait > 0; wait -= watchPause {
+		if err := sleep(ctx, min(wait, watchPause)); err != nil {
+			return err
+		}
+		claims, err := a.claims(ctx, c.epoch, "")
+		if err != nil {
+			return err
+		}
+		if slices.ContainsFunc(claims, func(o claim) bool { return !o.Released && o.Expires.After(c.Expires) }) {
+			return fmt.Errorf("%w by a running copy of this state folder, %q: unmount it there, or use --takeover", ErrLeaseHeld, c.Holder.Name)
+		}
+	}
+	return nil
 }
 
 // deleteClaims only tidies up: a claim that stays behind runs out.
@@ -226,15 +278,30 @@ func (l *Lease) Check(ctx context.Context) error {
 	if err != nil || len(rivals) == 0 {
 		return err
 	}
-	// A rival of the same epoch has seen this claim and backs off, unless the
-	// stores have lost the claim.
-	if rivals[0].epoch == l.claim.epoch {
+	// A rival of the same epoch has seen this claim and backs off. It does not
+	// if the stores have lost the claim, or if the two reached different stores.
+	if rivals[0].epoch == l.claim.epoch && !l.anyRenewed(rivals) {
 		all, err := l.anchor.claims(ctx, l.claim.epoch, "")
 		if err != nil || slices.ContainsFunc(all, func(c claim) bool { return c.name == l.claim.name }) {
 			return err
 		}
 	}
 	return fmt.Errorf("%w: %q", ErrReplaced, rivals[0].Holder.Name)
+}
+
+// anyRenewed reports whether a rival has been renewed since the last check,
+// which only a holder does.
+func (l *Lease) anyRenewed(rivals []claim) (renewed bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	before := l.rivals
+	l.rivals = map[string]time.Time{}
+	for _, c := range rivals {
+		expired, known := before[c.name]
+		renewed = renewed || known && !c.Released && c.Expires.After(expired)
+		l.rivals[c.name] = slices.MaxFunc([]time.Time{expired, c.Expires}, time.Time.Compare)
+	}
+	return renewed
 }
 
 // Renew extends the lease by LeaseTime from now.

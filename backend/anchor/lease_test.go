@@ -191,3 +191,41 @@ func TestLongNameDoesNotHideTheLease(t *testing.T) {
 	f.acquire(Holder{"a", strings.Repeat("<", 4096)}, false)
 	f.wantRefused(server, "<<<")
 }
+
+func TestCopyOfAFolderIsToldFromARestart(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := created(t, 1)
+		original, other := Holder{"a.first lock", "laptop:/state"}, Holder{"a.second lock", "laptop:/state"}
+		l := f.acquire(original, false)
+		time.AfterFunc(RenewEvery, func() { storetest.Check(t, l.Renew(t.Context())) })
+		f.wantRefused(other, "a running copy")
+		storetest.Check(t, l.Check(t.Context()))
+
+		began := time.Now()
+		f.acquire(other, false)
+		if waited := time.Since(began); waited > silenceTime || waited < RenewEvery {
+			t.Errorf("after a restart, the lease took %v", waited)
+		}
+		began = time.Now()
+		if f.acquire(other, false); time.Since(began) > 0 {
+			t.Errorf("after a crash, the lease took %v", time.Since(began))
+		}
+	})
+}
+
+func TestHoldersOfOneEpochFindEachOther(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := created(t, 2)
+		var leases []*Lease
+		for slot, holder := range []Holder{laptop, server} {
+			f.stores[slot].SetHook(refusing)
+			leases = append(leases, f.acquire(holder, false))
+			f.stores[slot].SetHook(nil)
+		}
+		// One look cannot tell a holder from a claimant that is backing off.
+		storetest.Check(t, leases[0].Renew(t.Context()))
+		time.Sleep(RenewEvery)
+		storetest.Check(t, leases[1].Renew(t.Context()))
+		storetest.Is(t, leases[0].Renew(t.Context()), ErrReplaced)
+	})
+}

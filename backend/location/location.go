@@ -91,6 +91,23 @@ func (l Location) Name() string {
 	return "s3://" + path.Join(l.s3.Bucket, l.s3.Prefix)
 }
 
+// Place returns the address without the profile and the region, which say how
+// to sign requests and not where they go.
+func (l Location) Place() string {
+	l.s3.Profile, l.s3.Region = "", ""
+	return l.String()
+}
+
+// SamePlace reports whether two addresses are known to lead to one store.
+func (l Location) SamePlace(other Location) bool {
+	if l.Place() == other.Place() {
+		return true
+	}
+	mine, myErr := os.Stat(l.dir)
+	theirs, theirErr := os.Stat(other.dir)
+	return myErr == nil && theirErr == nil && os.SameFile(mine, theirs)
+}
+
 // Dir returns the store's directory, if it is one.
 func (l Location) Dir() (string, bool) { return l.dir, l.dir != "" }
 
@@ -107,14 +124,19 @@ func (l Location) Sub(name string) Location {
 
 // Open returns the store, with retries and bookkeeping. It makes no request.
 func (l Location) Open(ctx context.Context) (*backend.Member, error) {
-	if l.s3.Bucket == "" {
-		return backend.NewMember(l.Name(), dir.New(l.dir)), nil
+	var adapter backend.Store = dir.New(l.dir)
+	if l.s3.Bucket != "" {
+		var err error
+		if adapter, err = s3.New(ctx, l.s3); err != nil {
+			return nil, err
+		}
 	}
-	adapter, err := s3.New(ctx, l.s3)
-	if err != nil {
-		return nil, err
+	m := backend.NewMember(l.Name(), adapter)
+	m.Address = l.Place()
+	if folder, ok := adapter.(*dir.Store); ok {
+		m.Identity = folder.Identity("heads")
 	}
-	return backend.NewMember(l.Name(), adapter), nil
+	return m, nil
 }
 
 // Prepare makes a missing directory, for a new volume. It does nothing for S3:

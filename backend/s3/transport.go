@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/porfs/porfs/backend"
 )
 
 const (
@@ -96,7 +98,7 @@ func (t *transport) through(way http.RoundTripper, req *http.Request) (*http.Res
 	req = req.WithContext(ctx)
 	req.Header.Set("Accept-Encoding", "identity")
 	if req.Body != nil && req.Body != http.NoBody {
-		req.Body = &sentBody{req.Body, dog}
+		req.Body = &sentBody{req.Body, ctx, dog}
 	}
 	resp, err := way.RoundTrip(req)
 	if err != nil {
@@ -125,12 +127,14 @@ func (t *transport) through(way http.RoundTripper, req *http.Request) (*http.Res
 
 type sentBody struct {
 	io.ReadCloser
+	ctx context.Context
 	dog *watchdog
 }
 
 func (b *sentBody) Read(p []byte) (int, error) {
 	n, err := b.ReadCloser.Read(p)
 	b.dog.moved(n)
+	backend.NoteSent(b.ctx, n)
 	return n, err
 }
 

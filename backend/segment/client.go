@@ -28,8 +28,8 @@ var errAuditOnly = errors.New("an audit-only key can neither read nor write data
 
 // Options are the hooks of a Client. Each may be nil.
 type Options struct {
-	// OnDamage is told of a segment that a read found damaged, or that was
-	// uploaded without all its pieces. It must not block.
+	// OnDamage is told of a segment that a read found damaged or could not get,
+	// or that was uploaded without all its pieces. It must not block.
 	OnDamage func(Info)
 	// Fallback is asked for records that the stores will not serve.
 	Fallback Fallback
@@ -107,11 +107,16 @@ func newID(master keystore.MasterKey) (id ID) {
 	return id
 }
 
-// owns reports whether the id was drawn for this volume.
-func (c *Client) owns(id ID) bool {
-	master, ok := c.keys.Master()
+// IsPieceOf reports whether an object's name is that of a piece of the volume with the given key.
+func IsPieceOf(master keystore.MasterKey, name string) bool {
+	id, _, ok := parsePieceName(name)
+	return ok && owns(master, id)
+}
+
+// owns reports whether an id was drawn for the volume with the given key.
+func owns(master keystore.MasterKey, id ID) bool {
 	check := id[idRandom:]
-	return ok && subtle.ConstantTimeCompare(check, master.Derive("segment id", id[:idRandom])[:len(check)]) == 1
+	return subtle.ConstantTimeCompare(check, master.Derive("segment id", id[:idRandom])[:len(check)]) == 1
 }
 
 // A Piece is an object that a listing showed.
@@ -125,11 +130,11 @@ type Piece struct {
 // over objects that this volume cannot have written.
 func (c *Client) List(ctx context.Context, slot int, fn func(Piece) error) error {
 	store := c.pool.At(slot)
-	_, canTell := c.keys.Master()
+	master, canTell := c.keys.Master()
 	unverified := 0
-	err := store.List(ctx, prefix, "", func(o backend.Object) error {
+	err := store.List(ctx, Prefix, "", func(o backend.Object) error {
 		id, number, ok := parsePieceName(o.Name)
-		ok = ok && number < c.layout.Pieces() && (!canTell || c.owns(id))
+		ok = ok && number < c.layout.Pieces() && (!canTell || owns(master, id))
 		if !ok || !canTell {
 			if unverified++; unverified > maxForeignObjects {
 				return fmt.Errorf("more than %d objects are not known to be the volume's", maxForeignObjects)

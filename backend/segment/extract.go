@@ -194,10 +194,9 @@ func (e *extractor) run(ctx context.Context, s Info, x *extraction, before *outa
 		err = scan.decode((*por.Code).DecodeData)
 		p = newPatch(scan, err)
 		// The scan may have stopped before it came to the damage that the
-		// read saw, so any extraction that got an answer is reported.
-		if !errors.Is(err, ErrUnavailable) {
-			defer e.client.reportDamage(s)
-		}
+		// read saw, so every extraction is reported. What got no answer is
+		// owed as well: a store can refuse one segment and serve all others.
+		defer e.client.reportDamage(s)
 	}
 
 	e.mu.Lock()

@@ -39,7 +39,7 @@ func TestGoldenSegment(t *testing.T) {
 	storetest.Check(t, err)
 	storetest.Check(t, b.Upload(t.Context()))
 	f.wantObjects(objects)
-	if !f.client.owns(s.ID) {
+	if master, _ := f.client.keys.Master(); !owns(master, s.ID) {
 		t.Error("the volume does not know its segment's id")
 	}
 	f.remove(0, 2, 4)

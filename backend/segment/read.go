@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -68,7 +69,26 @@ func (c *Client) read(ctx context.Context, s Info, first, count int, cache Cache
 			return sp
 		}
 	}
+	if cache != nil && !sp.complete() {
+		sp.reload(cache)
+	}
 	return sp
+}
+
+// reload takes again from the cache what a request has overwritten.
+func (sp *Span) reload(cache Cache) {
+	buf, states := records(mem.Get(len(sp.buf))), make([]State, len(sp.states))
+	defer mem.Put(buf)
+	if !cache.Load(sp.v.info.ID, sp.first, buf) {
+		return
+	}
+	sp.v.openAll(sp.first, buf, states)
+	sp.fill(func(index int) []byte {
+		if states[index-sp.first].Usable() {
+			return buf.block(index - sp.first)
+		}
+		return nil
+	})
 }
 
 func (s Info) checkBlocks(first, count int) error {
@@ -125,13 +145,20 @@ func (sp *Span) fetch(ctx context.Context, cache Cache, lazy bool) {
 
 func (sp *Span) request(ctx context.Context, from, to int, cache Cache, lazy bool) {
 	first, buf, states := sp.first+from, sp.buf.run(from, to), sp.states[from:to]
+	held := slices.Clone(states)
 	clear(states) // the request overwrites the records, even if it fails
 	arrived, err := sp.v.receive(ctx, first, buf, states)
 	if err != nil || arrived == 0 {
 		return
 	}
-	if cache != nil {
-		cache.Save(sp.v.info.ID, first, buf.run(0, arrived))
+	// What arrived is not checked yet, and must not replace a sound record in the cache.
+	for lo, hi := 0, 0; cache != nil && lo < arrived; lo = hi + 1 {
+		for hi = lo; hi < arrived && !held[hi].Usable(); {
+			hi++
+		}
+		if lo < hi {
+			cache.Save(sp.v.info.ID, first+lo, buf.run(lo, hi))
+		}
 	}
 	if !lazy {
 		sp.v.openAll(first, buf, states[:arrived])

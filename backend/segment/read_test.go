@@ -223,8 +223,8 @@ func TestReadsGiveUpTogetherInAnOutage(t *testing.T) {
 				})
 			}
 			wg.Wait()
-			if waited := time.Since(start); waited > 35*time.Second || f.reports.Load() != 0 {
-				t.Errorf("the last read waited %v, and %d segments count as damaged", waited, f.reports.Load())
+			if waited := time.Since(start); waited > 35*time.Second || f.reports.Load() < 40 {
+				t.Errorf("the last read waited %v, and %d of 40 segments are reported as owed", waited, f.reports.Load())
 			}
 			f.stores[0].SetHook(nil)
 			f.remove(0)

@@ -1,6 +1,7 @@
 package segment
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/porfs/porfs/backend/internal/mem"
 	"github.com/porfs/porfs/por"
 )
 
@@ -32,7 +34,7 @@ type Scan struct {
 	v      *Verifier
 	buf    records
 	sealed bool         // buf holds the full codeword, encrypted
-	mended map[int]bool // damaged pieces whose records the fallback supplied
+	mended map[int]bool // damaged pieces whose records came by another way
 }
 
 // Scan reads every piece of a segment. It never uses a cache.
@@ -136,21 +138,71 @@ func (s *Scan) askFallback(ctx context.Context) {
 		}
 	}
 	need := s.v.info.K() - s.usable()
-	var nonce nonce
 	err := s.v.client.opts.Fallback(ctx, s.v.info, missing, func(i int, record []byte) bool {
-		if !s.States[i].Usable() && len(record) == RecordSize {
-			copy(s.buf.at(i), record)
-			if state := s.v.open(&nonce, i, s.buf.at(i)); state.Usable() {
-				if s.States[i].Damaged() {
-					s.mended[i/s.v.info.PieceRecords()] = true
-				}
-				s.States[i] = state
-				need--
-			}
+		if !s.States[i].Usable() && len(record) == RecordSize && s.supply(i, record) {
+			need--
 		}
 		return need > 0
 	})
 	s.Err = cmp.Or(err, s.Err)
+}
+
+// supply takes a record that came by another way than from its store, if it is usable.
+func (s *Scan) supply(index int, record []byte) bool {
+	copy(s.buf.at(index), record)
+	state := s.v.open(new(nonce), index, s.buf.at(index))
+	if !state.Usable() {
+		return false
+	}
+	if s.States[index].Damaged() {
+		s.mended[index/s.v.info.PieceRecords()] = true
+	}
+	s.States[index] = state
+	return true
+}
+
+// Borrow takes from a cache the records that the stores lack, so that Repair can
+// write them back. States then no longer say what the stores hold.
+func (s *Scan) Borrow(cache Cache) {
+	perPiece := s.v.info.PieceRecords()
+	buf := records(mem.Get(perPiece * RecordSize))
+	defer mem.Put(buf)
+	for first := 0; first < len(s.States); first += perPiece {
+		states := s.States[first : first+perPiece]
+		if !slices.ContainsFunc(states, lacking) || !cache.Load(s.v.info.ID, first, buf) {
+			continue
+		}
+		for i, state := range states {
+			if !state.Usable() {
+				s.supply(first+i, buf.at(i))
+			}
+		}
+	}
+}
+
+// Miscoded reports whether the parity fails to match the data, although the
+// records pass their checks. Bad memory during a seal leaves that, and decoding
+// would then give wrong bytes. It can tell only if all data blocks are usable.
+func (s *Scan) Miscoded() (bool, error) {
+	k, n := s.v.info.K(), s.v.info.N()
+	if s.v.gcm == nil || s.sealed || slices.ContainsFunc(s.States[:k], lacking) {
+		return false, nil
+	}
+	code, err := por.NewCode(k, n)
+	if err != nil {
+		return false, err
+	}
+	parity := records(mem.Get((n - k) * RecordSize))
+	defer mem.Put(parity)
+	if err := code.Encode(append(s.buf.run(0, k).blocks(), parity.blocks()...)); err != nil {
+		return false, err
+	}
+	for i := k; i < n; i++ {
+		if s.States[i].Usable() && !bytes.Equal(s.buf.block(i), parity.block(i-k)) {
+			return true, nil
+		}
+	}
+	return false, nil
 }
 
 func count(states []State, match func(State) bool) (n int) {

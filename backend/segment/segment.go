@@ -24,8 +24,10 @@ const (
 
 	maxBlocks = 16384 // data blocks in a segment
 	maxPieces = 64
-	prefix    = "segments/"
 )
+
+// Prefix begins the name of every piece.
+const Prefix = "segments/"
 
 // Why a segment's bytes could not be had.
 var (
@@ -59,7 +61,7 @@ func (id *ID) UnmarshalText(text []byte) error {
 // PieceName returns the name of the object that holds one piece.
 func (id ID) PieceName(piece int) string {
 	s := id.String()
-	return prefix + s[:2] + "/" + s + "." + strconv.Itoa(piece)
+	return Prefix + s[:2] + "/" + s + "." + strconv.Itoa(piece)
 }
 
 // parsePieceName is the inverse of PieceName.

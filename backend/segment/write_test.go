@@ -215,7 +215,7 @@ func TestListPassesOverForeignObjects(t *testing.T) {
 	f := small(t)
 	forged := f.info.ID
 	forged[5]++
-	for _, name := range []string{forged.PieceName(0), f.info.ID.PieceName(10), f.info.ID.PieceName(0) + "0", prefix + "notes"} {
+	for _, name := range []string{forged.PieceName(0), f.info.ID.PieceName(10), f.info.ID.PieceName(0) + "0", Prefix + "notes"} {
 		storetest.Check(t, f.stores[0].Put(t.Context(), name, nil))
 	}
 	listed := 0

@@ -68,6 +68,9 @@ func printGC(r fs.GCReport, grace units.Duration) {
 		fmt.Printf("%s in %s will be freed by a pass after the grace period of %v.\n",
 			ui.Bytes(r.WaitingBytes), ui.Count(r.WaitingObjects, "object"), &grace)
 	}
+	if r.Held != "" {
+		fmt.Printf("Nothing is deleted for now, whatever the grace period: %s.\n", ui.Text(r.Held))
+	}
 	if r.Unreadable > 0 {
 		fmt.Printf("Left alone, because needed data is lost: %s. See porfs audit status.\n", ui.Count(r.Unreadable, "segment"))
 	}

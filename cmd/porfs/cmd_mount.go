@@ -113,10 +113,7 @@ func (m *mountCommand) prepare(flags *pflag.FlagSet, store, dir string) error {
 		m.kernel.Source = store // as in fstab, so that mount -a knows it again
 	}
 	if m.cacheDir == "" {
-		// Without a folder of the user's, the cache goes with the state.
-		if base, err := userDir("XDG_CACHE_HOME", ".cache"); err == nil {
-			m.cacheDir = filepath.Join(base, "volumes")
-		}
+		m.cacheDir = defaultCacheDir()
 	} else if m.cacheDir, err = filepath.Abs(m.cacheDir); err != nil {
 		return err
 	}
@@ -167,7 +164,7 @@ func (m *mountCommand) applyOptions(flags *pflag.FlagSet) error {
 
 func (m *mountCommand) run(ctx context.Context, store string) error {
 	if id := os.Getenv(daemonVariable); id != "" {
-		return m.runDetached(ctx, id)
+		return m.runDetached(ctx, id, store)
 	}
 	if _, err := fs.ClearMount(m.dir); err != nil {
 		return fmt.Errorf("clearing the dead mount: %w", err)

@@ -27,7 +27,15 @@ newest head are repaired too. To look for damage that nothing has met yet, use
 	}
 	out := addOutputFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		return out.printRound(repairOperation.call(cmd.Context(), g, optional(args, 0), writingIfPossible, struct{}{}))
+		t, err := g.find(cmd.Context(), optional(args, 0))
+		if err != nil {
+			return err
+		}
+		need := writingIfPossible
+		if t.elsewhere() {
+			need = writing // without the lease, it could only look there
+		}
+		return out.printRound(repairOperation.callOn(cmd.Context(), g, t, need, struct{}{}))
 	}
 	return cmd
 }

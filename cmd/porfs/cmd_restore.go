@@ -16,8 +16,10 @@ import (
 
 type restoreCommand struct {
 	*globals
-	to, snapshot, proverURL string
-	unsynced                bool
+	to, snapshot, head, proverURL string
+	unsynced                      bool
+
+	damage suspects
 }
 
 func newRestoreCommand(g *globals) *cobra.Command {
@@ -34,18 +36,23 @@ Damage is decoded on the way. What is left of a file with lost data is saved as
 NAME.partial, the file is listed, and the exit code is 5. With --prover, records
 that the store will not serve are worked out from the prover's responses.`,
 		Example: `  porfs restore s3://photos/2026 --to ./all
-  porfs restore s3://photos/2026 /trips/rome --snapshot monday --to .`,
+  porfs restore s3://photos/2026 /trips/rome --snapshot monday --to .
+  porfs restore s3://photos/2026 --head 3-17 --to ./branch`,
 		Args: cobra.MaximumNArgs(2),
 	}
 	f := cmd.Flags()
 	f.StringVar(&r.to, "to", "", "`folder` to copy into; it is made if need be")
 	f.StringVar(&r.snapshot, "snapshot", "", "copy from the snapshot of this `name`")
+	f.StringVar(&r.head, "head", "", "copy from the head of this `name` in 'porfs history'")
 	f.BoolVar(&r.unsynced, "unsynced", false, "copy from this machine's state as it was when another writer overtook it")
 	addProverFlag(f, &r.proverURL)
 	cmd.MarkFlagsMutuallyExclusive("snapshot", "unsynced")
+	cmd.MarkFlagsMutuallyExclusive("head", "unsynced")
 	out := addOutputFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if r.to == "" {
+		if cmd.Flags().Changed("head") && r.head == "" {
+			return usagef("--head must name a head; 'porfs history' lists them")
+		} else if r.to == "" {
 			return usagef("--to must name the folder to copy into")
 		}
 		report, err := r.run(cmd.Context(), optional(args, 0), optional(args, 1))
@@ -85,7 +92,11 @@ func (r *restoreCommand) run(ctx context.Context, volume, path string) (report f
 	report, err = v.Restore(ctx, path, r.to, func(done, total int64) {
 		bar.Show(ui.Step{Stage: "restoring", Done: done, Total: total, Bytes: true})
 	})
-	return report, errors.Join(err, v.Close(ctx))
+	err = errors.Join(err, v.Close(ctx))
+	if r.head == "" {
+		r.damage.deliver(ctx, r.globals, t)
+	}
+	return report, err
 }
 
 // open takes this machine's own state if that is free, since it may hold more
@@ -95,7 +106,7 @@ func (r *restoreCommand) open(ctx context.Context, t target) (*fs.Volume, error)
 	if err != nil {
 		return nil, err
 	}
-	opts.Snapshot, opts.Unsynced = r.snapshot, r.unsynced
+	opts.Snapshot, opts.Head, opts.Unsynced, opts.OnDamage = r.snapshot, r.head, r.unsynced, r.damage.add
 	if prover, err := proverAt(r.proverURL).open(); err != nil {
 		return nil, err
 	} else if prover != nil {
@@ -109,11 +120,12 @@ func (r *restoreCommand) open(ctx context.Context, t target) (*fs.Volume, error)
 	switch {
 	case busy && r.unsynced:
 		return nil, fmt.Errorf("--unsynced needs the volume to itself, and process %d has it; unmount it first", owner.PID)
-	case busy && owner.Writer && r.snapshot == "":
+	case r.snapshot+r.head != "" || t.elsewhere() && !r.unsynced:
+	case busy && owner.Writer:
 		if _, err := syncOperation.callOn(ctx, r.globals, t, writing, struct{}{}); err != nil {
-			opts.Log.Warn().Err(err).Msg("the latest changes are left out")
+			opts.Log.Warn().Err(err).Msg("the latest changes may be left out")
 		}
-	case !busy && r.snapshot == "":
+	case !busy:
 		if v, err := fs.Open(ctx, t.state, opts); !errors.Is(err, fs.ErrBusy) || r.unsynced {
 			return v, err
 		}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"strings"
 	"sync"
 	"time"
 
@@ -22,7 +23,8 @@ func newSyncCommand(g *globals) *cobra.Command {
 		Short: "Wait until every change so far is in the store",
 		Long: `Wait until every change so far is in the store, and so survives the loss of this
 machine. If the store fails for 90 seconds, sync says what is still pending and
-exits with 1. A mount keeps trying.`,
+exits with 1. A mount keeps trying. If it did without one of several stores, it
+says so and exits with 0. While history is forked it uploads, and exits with 1.`,
 		Example: "  cp -a ~/work ~/photos/ && porfs sync ~/photos",
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -43,7 +45,8 @@ func pendingSubject(bytes int64) string {
 	return ui.Bytes(bytes) + " of data is"
 }
 
-// watchUploads shows what is pending, and why, until the function it returns is called.
+// watchUploads shows what is pending, and why, until the function it returns is
+// called. That names the stores which the sync did without.
 func watchUploads(v *fs.Volume, show progress) (stop func()) {
 	done := make(chan struct{})
 	var wg sync.WaitGroup
@@ -71,5 +74,9 @@ func watchUploads(v *fs.Volume, show progress) (stop func()) {
 	return func() {
 		close(done)
 		wg.Wait()
+		if missing := v.Missing(); len(missing) > 0 {
+			show(ui.Step{Note: "warning: this did without " + strings.Join(missing, " and ") +
+				"; the latest changes survive fewer failures until that store is back and repaired"})
+		}
 	}
 }

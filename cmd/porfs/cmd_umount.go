@@ -61,7 +61,7 @@ func runUmount(ctx context.Context, g *globals, dir string) error {
 		return err
 	}
 	// The daemon has died, and may have left data in the spool.
-	if t, err = t.at(dir); err == nil {
+	if t, err = t.at(ctx, dir); err == nil {
 		_, err = syncOperation.callOn(ctx, g, t, writing, struct{}{})
 	}
 	if err != nil {

@@ -47,6 +47,10 @@ func (m *mountCommand) serve(ctx context.Context, t target, log io.Writer, ready
 	}
 	restrainHeap()
 	opts.Log = zerolog.New(log).Level(m.level(zerolog.InfoLevel)).With().Timestamp().Logger()
+	var damage suspects
+	if m.readOnly {
+		opts.OnDamage = damage.add
+	}
 	d := &mounted{dir: m.dir, closed: make(chan struct{})}
 	if d.session, err = m.open(ctx, t, opts); err != nil {
 		return err
@@ -67,6 +71,9 @@ func (m *mountCommand) serve(ctx context.Context, t target, log io.Writer, ready
 	}
 	if audits {
 		m.audit.schedule(d.session)
+	}
+	if m.readOnly {
+		d.background(func(ctx context.Context) { damage.keepDelivering(ctx, m.globals, t) })
 	}
 	d.unmount = d.unmountOnRequest
 	d.background(func(ctx context.Context) { d.volume.KeepTidy(ctx, time.Duration(m.grace)) })
@@ -93,6 +100,9 @@ func (m *mountCommand) open(ctx context.Context, t target, opts fs.Options) (s *
 	err = whenFree(ctx, t, bar.Show, func() error {
 		if owner, ok := t.owner(); ok && !m.readOnly {
 			if point, ok := enclosingMount(owner.Dir); ok && point == owner.Dir {
+				if err := t.checkMovable(); err != nil {
+					return err
+				}
 				return fmt.Errorf("the volume is already mounted on %s, by process %d; a second mount can be --read-only", owner.Dir, owner.PID)
 			}
 			return control.ErrGone

@@ -80,12 +80,16 @@ func (m *mountCommand) logPath(t target) string {
 }
 
 // runDetached is the daemon's side of detach.
-func (m *mountCommand) runDetached(ctx context.Context, volume string) (err error) {
+func (m *mountCommand) runDetached(ctx context.Context, volume, store string) (err error) {
 	var t target
 	if t.home, err = m.home(); err != nil {
 		return err
 	}
-	if t.state, err = knownVolume(t.home, volume); err != nil {
+	loc, err := m.parseStore(store)
+	if err != nil {
+		return err
+	}
+	if t.state, err = knownVolumeAt(ctx, t.home, volume, loc); err != nil {
 		return err
 	}
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // the first process may be killed

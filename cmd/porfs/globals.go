@@ -74,6 +74,15 @@ func userDir(variable, fallback string) (string, error) {
 	return filepath.Join(home, fallback, "porfs"), nil
 }
 
+// defaultCacheDir is empty if the user has no folder. The cache then goes with the state.
+func defaultCacheDir() string {
+	base, err := userDir("XDG_CACHE_HOME", ".cache")
+	if err != nil {
+		return ""
+	}
+	return filepath.Join(base, "volumes")
+}
+
 func registry(home fs.Home) control.Registry { return control.Registry(filepath.Join(home.Dir, "run")) }
 
 // level returns how much is logged, given what is without --verbose.
@@ -92,7 +101,7 @@ func (g *globals) log() zerolog.Logger {
 // volumeOptions returns the options of a volume that is opened for one
 // command, which reads past the cache.
 func (g *globals) volumeOptions(mode fs.Mode) (fs.Options, error) {
-	opts := fs.Options{Mode: mode, Takeover: g.takeover, CacheSize: -1, Log: g.log()}
+	opts := fs.Options{Mode: mode, Takeover: g.takeover, CacheDir: defaultCacheDir(), CacheSize: -1, Log: g.log()}
 	switch {
 	case g.acceptRollback && g.keepLocal:
 		return opts, usagef("--accept-rollback and --keep-local contradict each other")

@@ -53,7 +53,7 @@ and may be left out when this machine knows only one volume.`,
 	root.AddCommand(
 		newInitCommand(g), newMountCommand(g), newUmountCommand(g), newSyncCommand(g),
 		newAuditCommand(g), newRepairCommand(g), newStoreCommand(g), newProverCommand(g), newPlanCommand(), newDrillCommand(g),
-		newRestoreCommand(g), newSnapshotCommand(g), newGCCommand(g), newKeyCommand(g),
+		newRestoreCommand(g), newHistoryCommand(g), newSnapshotCommand(g), newGCCommand(g), newKeyCommand(g),
 		newVersionCommand(), newManualCommand(),
 	)
 	addHelpCommands(root)

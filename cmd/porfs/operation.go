@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -9,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/cmd/porfs/internal/control"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 	"github.com/porfs/porfs/fs"
@@ -69,10 +71,16 @@ func (o operation[Args, Result]) callOn(ctx context.Context, g *globals, t targe
 			return result, err
 		}
 	}
+	looking := t.elsewhere() && need != writing
+	if looking {
+		need = reading
+	} else if err := t.checkMovable(); err != nil {
+		return result, err
+	}
 	err = whenFree(ctx, t, bar.Show, func() error {
-		if owner, ok := t.owner(); ok {
-			if need == writing && !owner.Writer {
-				return control.ErrGone // soon enough: it is a command that only reads
+		if owner, ok := t.owner(); ok && !looking {
+			if need == writing && !owner.Writer || t.elsewhere() {
+				return cmp.Or(t.checkMovable(), control.ErrGone) // soon enough: it is a single command
 			}
 			if need == writing {
 				writeBack(owner.Dir)
@@ -125,12 +133,25 @@ func (g *globals) openFor(ctx context.Context, t target, need access) (*session,
 	if err != nil {
 		return nil, err
 	}
-	s, err := openSession(ctx, t, opts, auditSettings{})
+	s, err := openSession(ctx, t, opts, auditSettings{lookOnly: need == reading && t.elsewhere()})
+	if need == reading && opts.Rollback == fs.RefuseRollback && (errors.Is(err, fs.ErrForked) || errors.Is(err, anchor.ErrNoHead)) {
+		// The status then tells of the head that is in the way.
+		opts.Rollback = fs.KeepLocal
+		if own, ownErr := openSession(ctx, t, opts, auditSettings{lookOnly: true}); ownErr == nil {
+			s, err = own, nil
+		}
+	}
 	if err != nil && need == writingIfPossible && !errors.Is(err, fs.ErrBusy) {
 		opts.Log.Debug().Err(err).Msg("going on without the lease")
 		return g.openFor(ctx, t, reading)
 	} else if err != nil {
 		return nil, err
+	}
+	if t.elsewhere() {
+		return s, nil // other commands mean another place
+	}
+	if _, pending, _ := s.volume.Pending(); pending && need == writingIfPossible {
+		_ = s.volume.Sync(ctx) // the audit tells if that has failed
 	}
 	// Others can then ask this process instead of waiting for it. On a full
 	// disk they wait.

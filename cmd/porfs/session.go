@@ -45,7 +45,11 @@ func openSession(ctx context.Context, t target, opts fs.Options, settings auditS
 			a.Wake()
 		}
 	}
+	alsoTell := opts.OnDamage
 	opts.OnDamage = func(info segment.Info) {
+		if alsoTell != nil {
+			alsoTell(info)
+		}
 		if a := auditor.Load(); a != nil {
 			a.Suspect(info)
 			return
@@ -95,6 +99,9 @@ func (s *session) background(fn func(context.Context)) {
 // serve lets other commands use the session.
 func (s *session) serve(record control.Record) (err error) {
 	record.Volume, record.Writer, record.Follower = s.state.ID(), s.mode == fs.Write, s.mode == fs.Follow
+	if named, _, ok := s.state.Elsewhere(); ok {
+		record.Store = named.String()
+	}
 	s.server, err = registry(s.home).Serve(record, s.handle)
 	return err
 }

@@ -30,6 +30,9 @@ func printStatus(w io.Writer, s *audit.Status) {
 	if s.Action != "" {
 		field(w, "action", s.Action)
 	}
+	for _, c := range s.Concerns {
+		field(w, "reason", c.Detail)
+	}
 	field(w, "segments", fmt.Sprintf("%s; %s of data, %s in the stores", describeCounts(s.Segments), ui.Bytes(s.DataBytes), ui.Bytes(s.StoredBytes)))
 	if e := s.Evidence; e.Weakest != nil {
 		every := units.Duration(e.EverySeconds * float64(time.Second))
@@ -50,6 +53,9 @@ func printStatus(w io.Writer, s *audit.Status) {
 	}
 	if e := s.LastDamage; e != nil {
 		field(w, "damage", "last met "+when(e.Until)+": "+strings.Join(describeMending(e), ", ")+"; see 'porfs audit log'")
+	}
+	if s.Scrub != nil && s.Scrub.EverySeconds > 0 {
+		field(w, "scrub", describeScrub(s.Scrub))
 	}
 	field(w, "pending", describePending(s))
 	field(w, "stores", fmt.Sprintf("%d, of which %d can still be lost", len(s.Stores), s.SpareStores))
@@ -77,6 +83,15 @@ func describeCost(c audit.Cost) string {
 	}
 	if c.ProverResponses > 0 {
 		text += ", " + ui.Bytes(c.ProverBytes) + " from the prover"
+	}
+	return text
+}
+
+func describeScrub(s *audit.ScrubStatus) string {
+	every := units.Duration(s.EverySeconds * float64(time.Second))
+	text := fmt.Sprintf("every record within %v; the pass since %s is about %.0f%% done", &every, when(s.Began), 100*s.Done)
+	if !s.Finished.IsZero() {
+		text += ", and the one before it is complete"
 	}
 	return text
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/location"
 	"github.com/porfs/porfs/cmd/porfs/internal/control"
 	"github.com/porfs/porfs/fs"
 )
@@ -38,25 +39,58 @@ func (g *globals) find(ctx context.Context, arg string) (t target, err error) {
 		dir = canonical(dir)
 		// Any path within a mount stands for it, unless a known store is there.
 		if point, ok := enclosingMount(dir); ok && (point == dir || !isKnownStore(t.home, loc.String())) {
-			return t.at(point)
+			return t.at(ctx, point)
 		}
 	}
 	t.state, err = t.home.Find(ctx, loc, func() (string, error) { return g.askSecret(ctx) })
 	if _, wasMounted := registry(t.home).At(dir); isDir && wasMounted && errors.Is(err, anchor.ErrNoVolume) {
-		return t.at(dir)
+		return t.at(ctx, dir)
 	}
 	return t, err
 }
 
 // at completes a target from the latest mount on a folder.
-func (t target) at(dir string) (_ target, err error) {
+func (t target) at(ctx context.Context, dir string) (_ target, err error) {
 	record, ok := registry(t.home).At(dir)
 	if !ok {
 		return t, t.foreignMount(dir)
 	}
 	t.mount = &record
-	t.state, err = knownVolume(t.home, record.Volume)
+	if t.state, err = knownVolume(t.home, record.Volume); err != nil || record.Store == "" {
+		return t, err
+	}
+	loc, err := location.Parse(record.Store, "")
+	if err != nil {
+		return t, err
+	}
+	t.state, err = knownVolumeAt(ctx, t.home, record.Volume, loc)
 	return t, err
+}
+
+// knownVolumeAt returns a volume whose key this machine has, as it is found in one store.
+func knownVolumeAt(ctx context.Context, home fs.Home, id string, loc location.Location) (*fs.State, error) {
+	gone := fmt.Errorf("%s no longer holds volume %s", loc.Name(), id)
+	state, err := home.Find(ctx, loc, func() (string, error) { return "", gone })
+	if err == nil && state.ID() != id {
+		return nil, gone
+	}
+	return state, err
+}
+
+// elsewhere reports whether the volume was named by another address than this machine has for it.
+func (t target) elsewhere() bool {
+	_, _, ok := t.state.Elsewhere()
+	return ok
+}
+
+// checkMovable refuses to write at a new address while the volume is mounted from the old one.
+func (t target) checkMovable() error {
+	named, recorded, elsewhere := t.state.Elsewhere()
+	if owner, ok := t.owner(); ok && elsewhere && owner.Dir != "" {
+		return fmt.Errorf("the volume is mounted on %s from %s, and %s is another place; to move the volume there, unmount it first",
+			owner.Dir, recorded.Place(), named.Place())
+	}
+	return nil
 }
 
 func (t target) foreignMount(dir string) error {

@@ -48,9 +48,12 @@ type Cache struct {
 	files map[string]*list.Element
 }
 
-// Open takes stock of dir, which need not exist.
+// Open takes stock of dir, which need not exist. With a limit of 0 it leaves dir as it is.
 func Open(dir string, limit int64) *Cache {
 	c := &Cache{dir: dir, limit: limit, files: map[string]*list.Element{}}
+	if limit == 0 {
+		return c
+	}
 	entries, _ := os.ReadDir(dir) // what cannot be listed is not cached
 	var infos []fs.FileInfo
 	for _, e := range entries {
@@ -84,10 +87,11 @@ func (c *Cache) Load(id segment.ID, first int, buf []byte) bool {
 		c.order.MoveToBack(e)
 	}
 	c.mu.Unlock()
-	if e == nil {
-		return false
-	}
-	fd, err := unix.Open(filepath.Join(c.dir, name), unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+	return e != nil && load(filepath.Join(c.dir, name), off, buf)
+}
+
+func load(path string, off int64, buf []byte) bool {
+	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return false
 	}

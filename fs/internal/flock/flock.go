@@ -3,6 +3,7 @@ package flock
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"os"
@@ -44,6 +45,15 @@ func Take(ctx context.Context, dir string, patience time.Duration) (*Lock, error
 	}
 	_, _ = f.WriteAt([]byte(strconv.Itoa(os.Getpid())+"\n"), 0) // a full disk must not keep the volume shut
 	return &Lock{f}, nil
+}
+
+// ID is the same for all who take this very lock until the machine restarts,
+// and differs for a copy of the folder or of the machine.
+func (l *Lock) ID() string {
+	boot, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // without it, the file still tells copies apart
+	var st syscall.Stat_t
+	_ = syscall.Fstat(int(l.file.Fd()), &st) // the file is open
+	return fmt.Sprintf("%.8x", sha256.Sum256(fmt.Append(boot, st.Dev, st.Ino)))
 }
 
 // Release unlocks the folder.

@@ -14,12 +14,8 @@ import (
 	"github.com/porfs/porfs/backend/segment"
 )
 
-const (
-	// MaxEntries is how long the journal can get before a checkpoint replaces it.
-	MaxEntries = 1000
-	// maxPast is how many earlier lines a head remembers.
-	maxPast = 64
-)
+// MaxEntries is how long the journal can get before a checkpoint replaces it.
+const MaxEntries = 1000
 
 // A Head is one state of a volume: the checkpoint, then each entry of the
 // journal, applied in order.
@@ -36,12 +32,6 @@ type Head struct {
 	Placed     uint64   `json:"placed"` // no address from here on is in use
 	Checkpoint Stream   `json:"checkpoint"`
 	Journal    []Stream `json:"journal,omitempty"`
-}
-
-// An Ancestor is a head of an earlier line.
-type Ancestor struct {
-	Line     string `json:"line"`
-	Sequence uint64 `json:"sequence"`
 }
 
 // NewLine draws the name of a line.
@@ -69,25 +59,12 @@ func (h Head) Marshal() anchor.Head {
 }
 
 // Next returns a successor that holds the same state, on the given line.
-func (h Head) Next(number anchor.Number, line, writer string, now time.Time) Head {
+// abandoned are the digests of earlier attempts at a successor.
+func (h Head) Next(number anchor.Number, line, writer string, now time.Time, abandoned ...string) Head {
 	next := h
 	next.Number, next.Line, next.Writer, next.Time = number, line, writer, now.UTC()
-	next.Journal = slices.Clone(h.Journal)
-	if line != h.Line {
-		next.Past = append(slices.Clone(h.Past[max(0, len(h.Past)+1-maxPast):]), Ancestor{h.Line, h.Number[1]})
-	}
+	next.Journal, next.Past = slices.Clone(h.Journal), h.pastOfNext(line, writer, abandoned)
 	return next
-}
-
-// BuildsOn reports whether h is known to descend from an older head, and
-// whether it remembers far enough back to know.
-func (h Head) BuildsOn(older Head) (builds, known bool) {
-	for _, a := range append(slices.Clone(h.Past), Ancestor{h.Line, h.Number[1]}) {
-		if a.Line == older.Line {
-			return a.Sequence >= older.Number[1], true
-		}
-	}
-	return false, len(h.Past) < maxPast || h.Past[0].Sequence < older.Number[1]
 }
 
 // Streams returns the streams to apply, in order.
@@ -105,6 +82,41 @@ func (h Head) Since(older Head) (streams []Stream, ok bool) {
 		common++
 	}
 	return h.Journal[common:], true
+}
+
+// Replaced returns the entries of an older head that Since takes to be repeated.
+func (h Head) Replaced(older Head) []Stream {
+	streams, _ := h.Since(older)
+	return older.Journal[min(len(older.Journal), len(h.Journal)-len(streams)):]
+}
+
+// Needs reports whether a stream that is not empty is one of h's.
+func (h Head) Needs(s Stream) bool {
+	return len(s.Segments) > 0 && slices.ContainsFunc(h.Streams(), s.same)
+}
+
+// Shares reports whether two heads have a segment in common.
+func (h Head) Shares(other Head) bool { return slices.ContainsFunc(other.Streams(), h.Needs) }
+
+// Before returns the state that h's streams before a given one make up, or the
+// zero Head if there are none. It builds on no head that another machine holds:
+// one that still has the later changes must neither drop them silently, nor mix them in.
+func (h Head) Before(s Stream) Head {
+	n := slices.IndexFunc(h.Journal, s.same)
+	if n < 0 {
+		return Head{}
+	}
+	h.Journal, h.Line, h.Past = h.Journal[:n], NewLine(), nil
+	if last := h.Streams()[n].Time; !last.IsZero() {
+		h.Time = last
+	}
+	return h
+}
+
+// Covers reports whether the result of Before holds more than an ancestor of the whole head.
+func (h Head) Covers(ancestor Head) bool {
+	same := slices.EqualFunc(h.Streams(), ancestor.Streams(), Stream.same)
+	return !same && (!h.Checkpoint.same(ancestor.Checkpoint) || len(ancestor.Journal) <= len(h.Journal))
 }
 
 // SameState reports whether two heads differ in nothing that a reader sees.

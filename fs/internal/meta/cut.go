@@ -63,16 +63,16 @@ func (c *Cut) Changes(lo, hi string, fn func(key string, value []byte) error) er
 	return err
 }
 
-// Propose is Apply for the local record of a head that is about to be written,
+// Propose is Apply for the local records of a head that is about to be written,
 // from a cut or from none. It also keeps what Covered reports.
-func (db *DB) Propose(record Change, cut *Cut) error {
+func (db *DB) Propose(records []Change, cut *Cut) error {
 	db.commitMu.Lock()
 	defer db.commitMu.Unlock()
 	covered := Change{Key: coveredKey}
 	if cut != nil && db.committed < cut.round {
 		covered.Value = []byte{}
 	}
-	return db.applyChanges([]Change{record, covered}, nil)
+	return db.applyChanges(append(records, covered), nil)
 }
 
 // Covered reports whether nothing was committed after the cut last proposed.

@@ -161,7 +161,7 @@ func (m *machine) publish(t *rapid.T) {
 	cut := m.cuts[0]
 	if !cut.proposed {
 		cut.proposed = true
-		fixture.Must(t, m.db.Propose(Change{Local.Key() + "intent", []byte{}}, cut.Cut))
+		fixture.Must(t, m.db.Propose([]Change{{Local.Key() + "intent", []byte{}}}, cut.Cut))
 		return
 	}
 	fixture.Must(t, m.db.Apply(nil, cut.Cut))

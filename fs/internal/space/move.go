@@ -29,6 +29,44 @@ type sourcePiece struct {
 
 // Fetch reads what some runs need of their segment, past the cache.
 func Fetch(ctx context.Context, client *segment.Client, s segment.Info, runs []Run) (*Source, error) {
+	src := fetch(ctx, client, s, runs, nil)
+	for _, run := range runs {
+		if err := src.check(run); err != nil {
+			src.Close()
+			return nil, err
+		}
+	}
+	return src, nil
+}
+
+// Salvage is Fetch for a segment that may be lost. Its source has the parts of
+// the runs that could be read, from the stores or from a cache.
+func Salvage(ctx context.Context, client *segment.Client, s segment.Info, runs []Run, cache segment.Cache) *Source {
+	src := fetch(ctx, client, s, runs, cache)
+	src.runs = nil
+	for _, run := range runs {
+		if src.check(run) == nil {
+			src.runs = append(src.runs, run)
+			continue
+		} else if run.compressed() {
+			continue
+		}
+		var sound Set
+		for at := run.Start; at < run.End; {
+			rest := run.Slice(Range{at, run.End})
+			block := rest.Slice(At(at, uint64(segment.BlockSize-rest.Off%segment.BlockSize)))
+			if at = block.End; src.check(block) == nil {
+				sound.Add(block.Range)
+			}
+		}
+		for part := range sound.Within(run.Range) {
+			src.runs = append(src.runs, run.Slice(part))
+		}
+	}
+	return src
+}
+
+func fetch(ctx context.Context, client *segment.Client, s segment.Info, runs []Run, cache segment.Cache) *Source {
 	src := &Source{runs: runs}
 	for _, run := range slices.SortedFunc(slices.Values(runs), func(a, b Run) int { return cmp.Compare(a.Off, b.Off) }) {
 		needs := run.Needs()
@@ -44,28 +82,25 @@ func Fetch(ctx context.Context, client *segment.Client, s segment.Info, runs []R
 	for i := range src.pieces {
 		g.Go(func() error {
 			p := &src.pieces[i]
-			p.span = client.Read(ctx, s, p.first, p.end-p.first, nil)
+			p.span = client.Read(ctx, s, p.first, p.end-p.first, cache)
 			return nil
 		})
 	}
 	_ = g.Wait() // each span holds its own error
-
-	for _, run := range runs {
-		needs := run.Needs()
-		if err := src.span(needs.Off).Check(needs); err != nil {
-			src.Close()
-			return nil, err
-		}
-	}
-	return src, nil
+	return src
 }
+
+func (src *Source) check(run Run) error { return src.span(run.Off).Check(run.Needs()) }
 
 func (src *Source) span(off int) *segment.Span {
 	return src.pieces[sort.Search(len(src.pieces), func(i int) bool { return src.pieces[i].end*segment.BlockSize > off })].span
 }
 
-// PackInto adds the runs to a packer.
-func (src *Source) PackInto(ctx context.Context, packer *Packer) error {
+// A Taker is offered some addresses. During the call, read fills p with their bytes from addr on.
+type Taker func(r Range, read func(p []byte, addr uint64) error) error
+
+// Each offers the runs in turn.
+func (src *Source) Each(take Taker) error {
 	var frame []byte
 	frameOff, buf := -1, new(frameBuffer)
 	for _, run := range src.runs {
@@ -81,7 +116,7 @@ func (src *Source) PackInto(ctx context.Context, packer *Packer) error {
 			}
 			frameOff = run.Off
 		}
-		_, err := packer.Add(ctx, run.Range, func(p []byte, addr uint64) error {
+		err := take(run.Range, func(p []byte, addr uint64) error {
 			if run.compressed() {
 				copy(p, frame[run.Skip+int(addr-run.Start):])
 				return nil

@@ -68,6 +68,14 @@ func (p *Packer) Add(ctx context.Context, r Range, read func(p []byte, addr uint
 	return r.Start, nil
 }
 
+// Taker returns a Taker that adds what it is offered.
+func (p *Packer) Taker(ctx context.Context) Taker {
+	return func(r Range, read func([]byte, uint64) error) error {
+		_, err := p.Add(ctx, r, read)
+		return err
+	}
+}
+
 func (p *Packer) endFrame(ctx context.Context) error {
 	if len(p.frame) == 0 {
 		return nil

@@ -3,6 +3,7 @@ package space
 import (
 	"cmp"
 	"context"
+	"errors"
 
 	"golang.org/x/sync/errgroup"
 
@@ -30,6 +31,10 @@ const (
 
 // A Reader reads by address, from the spool or the store.
 type Reader struct {
+	// Elsewhere, if set, is asked for a part that its segment has lost. It
+	// reports whether it has filled p from another copy.
+	Elsewhere func(p []byte, part Part) bool
+
 	ctx     context.Context
 	client  *segment.Client
 	spool   *spool.Spool
@@ -72,6 +77,14 @@ func (r *Reader) readPart(buf []byte, p Part, access Access) error {
 	if p.Info.Size == 0 {
 		return r.spool.ReadAt(buf, p.Start)
 	}
+	err := r.readStored(buf, p, access)
+	if errors.Is(err, segment.ErrLost) && r.Elsewhere != nil && r.Elsewhere(buf, p) {
+		return nil
+	}
+	return err
+}
+
+func (r *Reader) readStored(buf []byte, p Part, access Access) error {
 	if r.isScattered(p, access) {
 		access = scattered
 	}

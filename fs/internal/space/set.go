@@ -68,3 +68,17 @@ func (s *Set) Holds(r Range) bool {
 	}
 	return false
 }
+
+// Without returns, in order, the parts of a range that are not in the set.
+func (s *Set) Without(r Range) (rest []Range) {
+	for part := range s.Within(r) {
+		if r.Start < part.Start {
+			rest = append(rest, Range{r.Start, part.Start})
+		}
+		r.Start = part.End
+	}
+	if r.Start < r.End {
+		rest = append(rest, r)
+	}
+	return rest
+}

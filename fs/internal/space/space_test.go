@@ -152,7 +152,7 @@ func TestPackReadAndMove(test *testing.T) {
 		source, err := Fetch(ctx, client, first.packed[0].Info(), keep)
 		fixture.Must(t, err)
 		defer source.Close()
-		fixture.Must(t, errors.Join(source.PackInto(ctx, second.packer), second.packer.Finish(ctx)))
+		fixture.Must(t, errors.Join(source.Each(second.packer.Taker(ctx)), second.packer.Finish(ctx)))
 		check(second, &moved)
 	})
 }

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/meta"
@@ -175,6 +176,52 @@ func CatalogKey(id segment.ID) string { return meta.Catalog.Key() + string(id[:]
 func CatalogChange(e segment.Entry) meta.Change {
 	value := meta.Encoder(nil).Uint(uint64(e.Size), uint64(slices.Index(kinds, e.Kind))).Time(e.Sealed)
 	return meta.Change{Key: CatalogKey(e.ID), Value: value}
+}
+
+// MovedChange is CatalogChange for a segment that was filled from others when
+// the newest head had the given sequence. With 0 it is of new data.
+func MovedChange(e segment.Entry, sequence uint64) meta.Change {
+	c := CatalogChange(e)
+	if sequence > 0 {
+		c.Value = meta.Encoder(c.Value).Uint(sequence)
+	}
+	return c
+}
+
+// MovedSince calls fn for the segments that were filled from others when the
+// newest head had at least the given sequence. With 0 that is every segment.
+func MovedSince(r meta.Reader, layout segment.Layout, sequence uint64, fn func(segment.Entry)) error {
+	return r.Scan(meta.Catalog.Key(), meta.Catalog.Next(), func(key string, value []byte) error {
+		e, err := parseEntry(layout, key, value)
+		if err != nil {
+			return err
+		}
+		d := meta.Decode(value[min(len(value), len(CatalogChange(e).Value)):])
+		if moved := d.Uint(math.MaxUint64); moved >= sequence {
+			fn(e)
+		}
+		return nil
+	})
+}
+
+// CatalogID returns the segment whose entry has a key, if it is such a key.
+func CatalogID(key string) (id segment.ID, ok bool) {
+	rest, ok := strings.CutPrefix(key, meta.Catalog.Key())
+	return id, ok && copy(id[:], rest) == len(id) && len(rest) == len(id)
+}
+
+// Placement returns what a change says of where data is. For an entry of the
+// catalog that is the whole of info, and for a run only its ID.
+func Placement(layout segment.Layout, c meta.Change) (info segment.Info, run Run, ok bool) {
+	if _, ok := CatalogID(c.Key); ok && c.Value != nil {
+		e, err := parseEntry(layout, c.Key, c.Value)
+		return e.Info, run, err == nil
+	}
+	if !strings.HasPrefix(c.Key, meta.Runs.Key()) || c.Value == nil {
+		return info, run, false
+	}
+	run, err := parseRun(c.Key, c.Value)
+	return segment.Info{ID: run.Segment}, run, err == nil
 }
 
 func parseEntry(layout segment.Layout, key string, value []byte) (e segment.Entry, err error) {

@@ -137,3 +137,29 @@ func (s *Survey) Removals(segments []*Segment) (map[segment.ID]*Removal, error) 
 	}
 	return removals, nil
 }
+
+// Hit returns all runs of a segment, and those parts of them that are needed
+// and cannot be read without some of its bytes.
+func (s *Survey) Hit(id segment.ID, ranges []segment.Range) (all, hit []space.Run, err error) {
+	seg := s.Segments[id]
+	if seg == nil {
+		return nil, nil, nil
+	}
+	addresses, err := addressesIn(s.state, map[segment.ID][]segment.Range{id: ranges})
+	if err != nil {
+		return nil, nil, err
+	}
+	err = space.Runs(s.state, seg.span, func(run space.Run) error {
+		if run.Segment != id {
+			return nil
+		}
+		all = append(all, run)
+		for part := range addresses.Within(run.Range) {
+			for live := range s.live.Within(part) {
+				hit = append(hit, run.Slice(live))
+			}
+		}
+		return nil
+	})
+	return all, hit, err
+}

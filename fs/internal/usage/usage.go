@@ -84,6 +84,30 @@ func Users(r meta.Reader, ranges map[segment.ID][]segment.Range) (files, snapsho
 	if err != nil {
 		return nil, nil, err
 	}
+	return usersOf(r, hit, func(id segment.ID) bool { return len(ranges[id]) > 0 })
+}
+
+// Unplaced is Users for the addresses that should be in a segment, and are in none.
+func Unplaced(r meta.Reader) (files, snapshots []string, err error) {
+	end, err := space.Address(r, space.PlacedKey)
+	if err != nil {
+		return nil, nil, err
+	}
+	gaps, next := new(space.Set), uint64(0)
+	err = space.Runs(r, space.Everything, func(run space.Run) error {
+		gaps.Add(space.Range{Start: next, End: min(run.Start, end)})
+		next = run.End
+		return nil
+	})
+	if err != nil {
+		return nil, nil, err
+	}
+	gaps.Add(space.Range{Start: next, End: end})
+	return usersOf(r, gaps, func(segment.ID) bool { return false })
+}
+
+// usersOf also returns the snapshots whose list of files lies in a segment that is hit.
+func usersOf(r meta.Reader, hit *space.Set, isHit func(segment.ID) bool) (files, snapshots []string, err error) {
 	t, inos := tree.Reader{Reader: r}, map[uint64]bool{}
 	err = t.AllExtents(func(e tree.Extent) error {
 		if hit.Overlaps(space.At(e.Addr, e.Len())) {
@@ -91,7 +115,7 @@ func Users(r meta.Reader, ranges map[segment.ID][]segment.Range) (files, snapsho
 		}
 		return nil
 	})
-	if err == nil {
+	if err == nil && len(inos) > 0 {
 		files, err = t.Paths(inos)
 	}
 	if err != nil {
@@ -100,7 +124,7 @@ func Users(r meta.Reader, ranges map[segment.ID][]segment.Range) (files, snapsho
 
 	records, err := snapshot.All(r)
 	for _, record := range records {
-		needs := slices.ContainsFunc(record.Tree.Segments, func(p journal.Part) bool { return len(ranges[p.ID]) > 0 })
+		needs := slices.ContainsFunc(record.Tree.Segments, func(p journal.Part) bool { return isHit(p.ID) })
 		if err == nil {
 			err = record.Pins(r, func(pinned space.Range) error {
 				needs = needs || hit.Overlaps(pinned)

@@ -26,6 +26,8 @@ type Record struct {
 	Version int    `json:"version"`
 	Volume  string `json:"volume"`
 	Dir     string `json:"dir,omitempty"` // the mount point, if there is one
+	// Store is the address that was mounted, if this machine has another on record.
+	Store string `json:"store,omitempty"`
 	// Follower says that the process leaves the volume's main state to others,
 	// and Audits that it runs an auditor all the same.
 	Follower bool `json:"follower,omitempty"`

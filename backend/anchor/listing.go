@@ -1,0 +1,173 @@
+package anchor
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/porfs/porfs/backend"
+)
+
+const (
+	// maxUnreadable is how many heads that nobody can read a search passes over.
+	maxUnreadable = 16
+	// maxHeadsKept bounds a Listing's memory. It keeps the oldest heads, which
+	// garbage collection wants, and the newest.
+	maxHeadsKept = 50_000
+)
+
+// A Listing is the heads that the stores show, none of them authenticated yet.
+type Listing struct {
+	// Complete says that every store answered.
+	Complete bool
+	// Missed says, by slot, why a store did not.
+	Missed map[int]error
+	// Thinned says that there were too many heads, and some in the middle are left out.
+	Thinned bool
+
+	anchor *Anchor
+	places map[Number][]Place
+}
+
+// A Place is one store's copies of one head, as a listing showed them. While
+// a Place stays the same, so does an honest store's content.
+type Place struct {
+	Number Number
+	Slot   int
+
+	stamp int64 // sums up the copies' sizes and times
+}
+
+// ListHeads lists the heads numbered from since on.
+func (a *Anchor) ListHeads(ctx context.Context, since Number) (*Listing, error) {
+	l := &Listing{anchor: a, places: map[Number][]Place{}, Missed: map[int]error{}}
+	var mu sync.Mutex
+	skipped, err := a.pool.Most(ctx, a.spare, func(ctx context.Context, slot int, m *backend.Member) error {
+		err := listSmall(ctx, m, headPrefix, since.name(), func(o backend.Object) {
+			if n, ok := parseHeadName(o.Name); ok {
+				mu.Lock()
+				defer mu.Unlock()
+				l.add(n, slot, o)
+			}
+		})
+		if err != nil {
+			mu.Lock()
+			defer mu.Unlock()
+			l.Missed[slot] = m.Blame(err)
+		}
+		return err
+	})
+	if err != nil {
+		return nil, fmt.Errorf("listing heads: %w", err)
+	}
+	l.Complete = skipped == 0
+	return l, nil
+}
+
+func (l *Listing) add(n Number, slot int, o backend.Object) {
+	i, found := slices.BinarySearchFunc(l.places[n], slot, func(p Place, slot int) int { return cmp.Compare(p.Slot, slot) })
+	if !found {
+		l.places[n] = slices.Insert(l.places[n], i, Place{Number: n, Slot: slot})
+	}
+	l.places[n][i].stamp += o.Size + o.ModTime.UnixNano()
+	if len(l.places) == 2*maxHeadsKept {
+		numbers := l.Numbers()
+		for _, n := range numbers[maxHeadsKept-maxUnreadable : len(numbers)-maxUnreadable] {
+			delete(l.places, n)
+		}
+		l.Thinned = true
+	}
+}
+
+// Numbers returns the numbers of the heads, oldest first.
+func (l *Listing) Numbers() []Number { return slices.SortedFunc(maps.Keys(l.places), Number.Compare) }
+
+// Places returns the stores that show a head, by slot.
+func (l *Listing) Places(n Number) []Place { return l.places[n] }
+
+// Last returns the highest number shown, or the zero Number if there is none.
+func (l *Listing) Last() (last Number) {
+	for n := range l.places {
+		if n.Compare(last) > 0 {
+			last = n
+		}
+	}
+	return last
+}
+
+// Newest reads the last head. If no copy of it is authentic, going back to an
+// earlier one would silently lose what it held, so that takes fallBack.
+func (l *Listing) Newest(ctx context.Context, fallBack bool) (Head, error) {
+	numbers := l.Numbers()
+	for _, n := range slices.Backward(numbers[max(0, len(numbers)-maxUnreadable):]) {
+		h, err := l.read(ctx, n)
+		if !errors.Is(err, ErrUnreadable) {
+			return h, err
+		}
+		if !fallBack {
+			return Head{}, fmt.Errorf("%w: every copy of the newest, %w", ErrNoHead, err)
+		}
+	}
+	return Head{}, ErrNoHead
+}
+
+// read returns the first authentic copy of a head.
+func (l *Listing) read(ctx context.Context, n Number) (Head, error) {
+	var unanswered, maybeNewer error
+	for _, place := range l.places[n] {
+		heads, err := l.anchor.ReadPlace(ctx, place, false)
+		switch {
+		case err == nil:
+			return heads[0], nil
+		case isNewer(err):
+			return Head{}, err
+		case errors.Is(err, ErrNewerFormat):
+			maybeNewer = err
+		case !isDamage(err):
+			unanswered = err
+		}
+	}
+	return Head{}, cmp.Or(unanswered, maybeNewer, fmt.Errorf("head %v: %w", n, ErrUnreadable))
+}
+
+// ReadPlace returns the first authentic copy in a place or, with all, each of
+// them. If there is none, the error is backend.ErrNotFound where every copy is
+// gone, ErrUnreadable where the others are damaged, or else the store's.
+func (a *Anchor) ReadPlace(ctx context.Context, place Place, all bool) (heads []Head, err error) {
+	m := a.pool.At(place.Slot)
+	var unanswered, maybeNewer, damaged error
+	var bodies [Copies][]byte
+	var errs [Copies]error
+	read := func(nth int) error {
+		bodies[nth], errs[nth] = a.readHeadCopy(ctx, m, place.Number, nth)
+		return nil
+	}
+	if all {
+		_ = eachCopy(read) // each has its own error
+	}
+	for nth := 0; nth < Copies && (all || len(heads) == 0); nth++ {
+		if !all {
+			_ = read(nth)
+		}
+		switch err := errs[nth]; {
+		case err == nil:
+			heads = append(heads, Head{place.Number, bodies[nth]})
+		case isNewer(err):
+			return nil, fmt.Errorf("head %v: %w", place.Number, err)
+		case errors.Is(err, ErrNewerFormat):
+			maybeNewer = err
+		case errors.Is(err, ErrUnreadable):
+			damaged = err
+		case !isDamage(err):
+			unanswered = m.Blame(err)
+		}
+	}
+	if len(heads) == 0 {
+		return nil, fmt.Errorf("head %v: %w", place.Number, cmp.Or(unanswered, maybeNewer, damaged, backend.ErrNotFound))
+	}
+	return heads, nil
+}

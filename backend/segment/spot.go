@@ -1,0 +1,53 @@
+package segment
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"math"
+	mathrand "math/rand/v2"
+
+	"golang.org/x/sync/errgroup"
+)
+
+const (
+	// spotMiss is the chance that a lost segment passes a spot check.
+	spotMiss     = 1e-9
+	spotParallel = 32
+)
+
+// ErrDamaged means that a record of a segment is missing or spoilt.
+var ErrDamaged = errors.New("it is damaged")
+
+// SpotCheck fails unless a random sample of a segment's records is sound, and
+// tells OnDamage if one is not. A lost segment passes once in a billion times.
+func (c *Client) SpotCheck(ctx context.Context, s Info) error {
+	if err := s.Validate(); err != nil {
+		return err
+	}
+	var seed [32]byte
+	_, _ = rand.Read(seed[:]) // never fails
+	// Any k sound records are a proof.
+	count := int(math.Ceil(math.Log(spotMiss) / math.Log1p(-float64(s.Distance())/float64(s.N()+1))))
+	indexes := mathrand.New(mathrand.NewChaCha8(seed)).Perm(s.N())[:min(count, s.K())]
+
+	v := c.gcmVerifier(s)
+	g, groupCtx := errgroup.WithContext(ctx)
+	g.SetLimit(spotParallel)
+	for _, index := range indexes {
+		g.Go(func() error {
+			state, err := v.Challenge(groupCtx, index)
+			if state.Damaged() {
+				c.reportDamage(s)
+				return ErrDamaged
+			}
+			return err
+		})
+	}
+	if err := cmp.Or(g.Wait(), context.Cause(ctx)); err != nil {
+		return fmt.Errorf("segment %v: %w", s.ID, err)
+	}
+	return nil
+}

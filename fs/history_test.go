@@ -1,0 +1,249 @@
+package fs
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"strings"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/fault"
+)
+
+// image returns a daemon in the very state that s is in, as if its machine had been saved.
+func (m *machine) image(s *session) (*machine, *session) {
+	must(m.t, s.db.Commit())
+	stores, saved := m.clone(m.t), m.copy()
+	must(m.t, s.writer.lease.Release(m.t.Context()))
+	image := saved.write()
+	m.rollBack(stores)
+	image.writer.lease, image.writer.line, image.writer.sequence = s.writer.lease, s.writer.line, s.writer.sequence
+	image.writer.tail = s.writer.tail
+	return saved, image
+}
+
+func (w *world) wantBranches(want int) History {
+	w.t.Helper()
+	state, err := w.machine().find()
+	must(w.t, err)
+	h, err := state.History(w.t.Context())
+	if must(w.t, err); len(h.Branches) != want {
+		w.t.Fatalf("want %d branches, got %+v", want, h)
+	}
+	return h
+}
+
+func TestResumedImageWritesOverNoHead(t *testing.T) {
+	for _, collected := range []bool{false, true} {
+		w := smallWorld(t)
+		m := w.machine()
+		s := m.write()
+		s.put("a", "alpha").sync()
+		_, image := m.image(s)
+		s.put("b", "by the original").sync()
+		if collected { // the image's next number is then free again
+			s.put("c", "").gc(GCOptions{})
+		}
+		want, follower := s.content(), w.machine().open(Options{Mode: Follow})
+		heads := w.objects(0, "heads/")
+
+		wantIs(t, image.put("b", "by the image...").Sync(t.Context()), anchor.ErrReplaced)
+		wantIs(t, collect(image), anchor.ErrReplaced)
+		if !maps.Equal(heads, w.objects(0, "heads/")) {
+			t.Error("the image has changed the heads")
+		}
+		must(t, follower.Refresh(t.Context()))
+		follower.want(want)
+		w.wantRecovered(want)
+	}
+}
+
+// The two share a lease, a line and their numbers, and each reaches one store.
+func TestImageOnTheOtherHalfOfAMirrorMakesABranch(t *testing.T) {
+	w := newWorld(t, 2, InitOptions{})
+	m := w.machine()
+	s := m.write()
+	s.put("a", "alpha").sync()
+	saved, image := m.image(s)
+	m.links[1].SetHook(refuse)
+	s.put("b", "by the original").sync()
+	m.hook(nil) // which the image's lease goes through
+	saved.links[0].SetHook(refuse)
+	image.put("c", "by the image").sync()
+	image.put("d", "likewise").sync()
+
+	saved.hook(nil)
+	wantIs(t, image.Sync(t.Context()), ErrForked)
+	wantIs(t, collect(image), ErrForked)
+	branch := w.wantBranches(1).Branches[0]
+	w.machine().open(Options{Mode: Follow, Head: branch}).want(content{"a": "alpha", "b": "by the original"})
+}
+
+func TestFollowerNeverMixesTwoLines(t *testing.T) {
+	w := smallWorld(t)
+	m := w.machine()
+	s := m.write()
+	s.put("a", "alpha").sync()
+	_, image := m.image(s)
+	before := w.clone(t)
+	s.put("b", "by the original").sync()
+	follower, replaced := w.machine().open(Options{Mode: Follow}), w.objects(0, "segments/")
+	old := w.clone(t)
+	w.rollBack(before)
+	for name, size := range replaced { // only the heads have gone back
+		data := make([]byte, size)
+		_, err := old.buckets[0].Read(t.Context(), name, 0, data)
+		must(t, errors.Join(err, w.buckets[0].Put(t.Context(), name, data)))
+	}
+	for _, name := range []string{"c", "d", "e"} {
+		image.put(name, "by the image...").sync()
+	}
+	must(t, follower.Refresh(t.Context()))
+	follower.want(image.content())
+}
+
+// A copy of a database has its name, and has begun a head of the same number.
+func TestHeadOfACopyIsNotTakenForOnesOwn(t *testing.T) {
+	w := smallWorld(t)
+	a := w.machine()
+	a.write().put("a", "alpha").close()
+	b, before := a.copy(), w.clone(t)
+	s := b.write().put("b", "by the copy....")
+	b.atHead(errRefused, func() {})
+	wantError(t, s.writer.flush(t.Context(), nil), "refused for the test")
+	s.crash()
+	b.hook(nil)
+	w.rollBack(before)
+
+	a.write().put("c", "by the original").close()
+	want := content{"a": "alpha", "c": "by the original"}
+	b.write().want(want).close()
+	w.wantRecovered(want)
+	b.open(Options{Unsynced: true}).want(content{"a": "alpha", "b": "by the copy...."})
+}
+
+func TestHeadsThatNobodyWasPromisedAreNoBranches(t *testing.T) {
+	w := smallWorld(t)
+	m := w.machine()
+	s := m.write().put("a", "alpha")
+	m.atHead(fault.After(errRefused), func() {})
+	for range 3 {
+		wantIs(t, s.writer.flush(t.Context(), nil), errRefused)
+	}
+	s.crash()
+	m.hook(nil)
+	m.disk = m.disk.CrashClone(vfs.CrashCloneCfg{})
+	old := m.write().put("late", "of a replaced writer")
+	w.wantBranches(0)
+
+	next := w.machine().open(Options{Mode: Write, Takeover: true})
+	wantIs(t, old.Sync(t.Context()), anchor.ErrReplaced)
+	w.wantBranches(0)
+	next.put("b", "beta").gc(GCOptions{})
+	w.wantTidy(next)
+}
+
+func TestSyncAfterARollbackWritesAllMetadataAgain(t *testing.T) {
+	for _, change := range []bool{false, true} {
+		w := smallWorld(t)
+		s, before := w.machine().write(), w.clone(t)
+		s.put("big", "").sync()
+		s.writer.tail = nil // as after an entry that is too large to be repeated
+		w.rollBack(before)
+		want := content{"big": ""}
+		if change {
+			s.put("next", "")
+			want["next"] = ""
+		}
+		s.sync()
+		if w.wantRecovered(want); s.Standing().Setbacks == 0 {
+			t.Error("the auditor is not told")
+		}
+	}
+}
+
+func TestSyncFailsIfTheStoreDropsItsHead(t *testing.T) {
+	w := smallWorld(t)
+	m := w.machine()
+	s := m.write().put("a", "alpha")
+	m.hook(func(op fault.Op) error {
+		if op.Kind == fault.List && strings.HasPrefix(op.Name, "heads/") {
+			w.lose("heads/0000000000000001")
+		}
+		return nil
+	})
+	wantError(t, s.Sync(t.Context()), "does not list it")
+}
+
+// This machine wrote neither line, but has seen one that is gone.
+func TestReaderRefusesAForkThatHidesARollback(t *testing.T) {
+	w := smallWorld(t)
+	s := w.machine().write()
+	s.put("a", "alpha").close()
+	before := w.clone(t)
+	w.machine().write().put("b", "beta").close()
+	reader := w.machine()
+	reader.open(Options{}).close()
+	w.rollBack(before)
+	s = w.machine().write()
+	for range 3 {
+		s.put("c", "gamma").sync()
+	}
+	wantIs(t, reader.refuses(Options{}), ErrForked)
+}
+
+// A head remembers only so many lines, and garbage collection takes the older heads.
+func TestForkIsRefusedHoweverMuchHasHappenedSince(t *testing.T) {
+	for _, rolledBack := range []bool{false, true} {
+		w := smallWorld(t)
+		m, other := w.machine(), w.machine()
+		m.write().put("old", "1").close()
+		before := w.clone(t)
+		if m.write().put("new", "2").close(); rolledBack {
+			w.rollBack(before)
+		}
+		for range 70 {
+			other.write().put("other", "3").close()
+		}
+		s := other.write()
+		s.gc(GCOptions{})
+		s.close()
+		if _, err := m.tryOpen(Options{Mode: Write}); errors.Is(err, ErrForked) != rolledBack {
+			t.Errorf("rolled back: %v; opening gives %v", rolledBack, err)
+		}
+	}
+}
+
+func TestGoingBackWithoutOlderHeadsKeepsTheEntriesBeforeTheLostOne(t *testing.T) {
+	w := smallWorld(t)
+	m := w.machine()
+	m.write().put("a", "alpha").close()
+	s := m.write().put("b", "beta")
+	s.close()
+	w.lose("heads/0000000000000001")
+	w.lose(piecesOf(s.current().Journal[1].Segments[0].ID))
+	w.machine().open(Options{Rollback: AcceptRollback}).want(content{"a": "alpha"})
+}
+
+// The newest head has reached a store that its journal has not.
+func TestGoingBackDoesWithTheStoresThatAnswer(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, 2, InitOptions{})
+	m, other := w.machine(), w.machine()
+	s := m.write()
+	s.put("a", "alpha").sync()
+	m.links[0].SetHook(func(_ context.Context, op fault.Op) error {
+		if op.Kind == fault.Put && strings.HasPrefix(op.Name, "segments/") {
+			return errRefused
+		}
+		return nil
+	})
+	if s.put("b", "beta").sync(); len(s.Missing()) != 1 {
+		t.Errorf("the sync did without %v", s.Missing())
+	}
+	other.links[1].SetHook(refuse)
+	other.open(Options{Rollback: AcceptRollback}).want(content{"a": "alpha"})
+}

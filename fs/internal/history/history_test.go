@@ -1,0 +1,124 @@
+package history
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/fs/internal/fixture"
+	"github.com/porfs/porfs/fs/internal/journal"
+)
+
+func TestMain(m *testing.M) { os.Exit(fixture.Run(m)) }
+
+// A node is a head, with what a test knows to be true of it.
+type node struct {
+	journal.Head
+	parent    *node
+	abandoned bool
+}
+
+func (n *node) descendsFrom(other *node) bool {
+	return n != nil && (n == other || n.parent.descendsFrom(other))
+}
+
+func surveyOf(nodes []*node) *Survey {
+	s := &Survey{}
+	for _, n := range nodes {
+		h := summarize(n.Head)
+		s.Heads = append(s.Heads, &h)
+	}
+	slices.SortStableFunc(s.Heads, func(a, b *Head) int { return b.Number.Compare(a.Number) })
+	return s
+}
+
+// grow makes a tree of heads. Writers go on from any of them: in the same
+// process, which is how a resumed image does, or under a new lease.
+func grow(t *rapid.T) []*node {
+	nodes := []*node{{Head: journal.Head{Number: anchor.Number{0, 1}, Line: journal.NewLine()}}}
+	add := func(parent *node, number anchor.Number, line string, abandoned ...string) *node {
+		n := &node{Head: parent.Next(number, line, "writer", time.Unix(int64(len(nodes)), 0), abandoned...), parent: parent}
+		n.Placed = uint64(len(nodes)) // so that no two have the same state
+		nodes = append(nodes, n)
+		return n
+	}
+	for range rapid.IntRange(1, 30).Draw(t, "heads") {
+		parent := nodes[len(nodes)-1]
+		if rapid.IntRange(0, 3).Draw(t, "fork") == 0 {
+			parent = rapid.SampledFrom(slices.DeleteFunc(slices.Clone(nodes), func(n *node) bool { return n.abandoned })).Draw(t, "parent")
+		}
+		epoch, next := parent.Number[0], parent.Number[1]+1
+		switch rapid.IntRange(0, 3).Draw(t, "how") {
+		case 0:
+			add(parent, anchor.Number{epoch + 1, next}, journal.NewLine())
+		case 1:
+			failed := add(parent, anchor.Number{epoch, next}, parent.Line)
+			failed.abandoned = true
+			add(parent, anchor.Number{epoch, next + 1}, journal.NewLine(), failed.Digest())
+		default:
+			add(parent, anchor.Number{epoch, next}, parent.Line)
+		}
+	}
+	return nodes
+}
+
+func TestEveryHeadThatMainDoesNotBuildOnIsOnABranch(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		nodes := grow(t)
+		survey, byDigest := surveyOf(nodes), map[string]*node{}
+		for _, n := range nodes {
+			byDigest[n.Digest()] = n
+		}
+		main := byDigest[survey.Newest().Digest]
+		lineage, sorted := survey.Lineage(main.Head, nil), 1
+		for _, h := range lineage.Ancestors {
+			if sorted++; !main.descendsFrom(byDigest[h.Digest]) {
+				t.Fatalf("%v is taken for an ancestor", h.Number)
+			}
+		}
+		for _, h := range lineage.Superseded {
+			if sorted++; !byDigest[h.Digest].abandoned {
+				t.Fatalf("%v is taken to be superseded", h.Number)
+			}
+		}
+		for _, b := range lineage.Branches {
+			for _, h := range b.Heads {
+				n := byDigest[h.Digest]
+				if sorted++; main.descendsFrom(n) || !n.abandoned && !byDigest[b.Tip().Digest].descendsFrom(n) {
+					t.Fatalf("%v is put on the branch of %v", h.Number, b.Tip().Number)
+				}
+			}
+		}
+		if sorted != len(nodes) || lineage.Main == nil {
+			t.Fatalf("%d of %d heads were sorted", sorted, len(nodes))
+		}
+		for _, h := range survey.Heads {
+			if found, err := survey.Find(survey.Name(h)); found != h {
+				t.Fatalf("the name %s leads elsewhere: %v", survey.Name(h), err)
+			}
+		}
+	})
+}
+
+func TestLongHistoryIsOneLine(t *testing.T) {
+	nodes := []*node{{Head: journal.Head{Number: anchor.Number{0, 1}, Line: journal.NewLine()}}}
+	for i := range uint64(300) { // far more mounts than one head remembers
+		next := nodes[i].Next(anchor.Number{i + 1, i + 2}, journal.NewLine(), "writer", time.Now())
+		next.Placed++
+		nodes = append(nodes, &node{Head: next})
+	}
+	survey := surveyOf(nodes)
+	rotted, stray := survey.Heads[100], &Head{Number: anchor.Number{150, 7}}
+	*rotted = Head{Number: rotted.Number}
+	survey.Heads = slices.Insert(survey.Heads, 151, stray)
+
+	l := survey.Lineage(nodes[300].Head, nil)
+	if got := fmt.Sprint(len(l.Ancestors), len(l.Superseded), len(l.Branches)); got != "299 1 1" || l.Superseded[0] != rotted || l.Branches[0].Tip() != stray {
+		t.Errorf("ancestors, superseded heads and branches: %s", got)
+	}
+}

@@ -1,0 +1,119 @@
+package journal
+
+import (
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// Lines cannot tell apart two heads that a process and a resumed image of it
+// have written, nor a head whose writer gave it up from one that was
+// acknowledged. So Past also holds marks, which name single heads by their
+// digests. A reader that does not know them takes them for lines it never met.
+const (
+	parentMark    = "parent:"
+	abandonedMark = "abandoned:"
+	// A writer's mark has the sequence of its last head before another writer's.
+	// It is kept when lines are forgotten.
+	writerMark = "writer:"
+
+	// maxPast is how many earlier lines and marks a head remembers.
+	maxPast = 64
+	// maxAbandoned is how many heads one head marks as abandoned.
+	maxAbandoned = 16
+	// maxWriters is how many earlier writers it remembers.
+	maxWriters = 16
+)
+
+// An Ancestor is the last head of an earlier line, or a mark.
+type Ancestor struct {
+	Line     string `json:"line"`
+	Sequence uint64 `json:"sequence"`
+}
+
+// Parent returns the digest of the ancestor with that sequence, if a marks it.
+func (a Ancestor) Parent() (digest string, ok bool) { return strings.CutPrefix(a.Line, parentMark) }
+
+// Abandoned returns the digest of a head that was never acknowledged, and whose
+// changes its writer put into a later one, if a marks such a head.
+func (a Ancestor) Abandoned() (digest string, ok bool) {
+	return strings.CutPrefix(a.Line, abandonedMark)
+}
+
+func digest(parts ...any) string {
+	data, _ := json.Marshal(parts) // plain data
+	return fmt.Sprintf("%.12x", sha256.Sum256(data))
+}
+
+// Digest tells a head from all others, also from those of the same number.
+func (h Head) Digest() string { return digest(h.Number, h) }
+
+// StateDigest is equal for heads that have the SameState.
+func (h Head) StateDigest() string {
+	parts := []any{h.Placed}
+	for _, s := range h.Streams() {
+		parts = append(parts, s.Segments)
+	}
+	return digest(parts...)
+}
+
+// pastOfNext returns what a successor on the given line remembers.
+func (h Head) pastOfNext(line, writer string, abandoned []string) []Ancestor {
+	var past, writers []Ancestor
+	last := writerMark + digest(h.Writer)
+	for _, a := range h.Past {
+		if _, isParent := a.Parent(); strings.HasPrefix(a.Line, writerMark) {
+			writers = append(writers, a)
+		} else if !isParent {
+			past = append(past, a)
+		}
+	}
+	if writer != h.Writer {
+		writers = append(slices.DeleteFunc(writers, func(a Ancestor) bool { return a.Line == last }), Ancestor{last, h.Number[1]})
+	}
+	if line != h.Line {
+		past = append(past, Ancestor{h.Line, h.Number[1]})
+	}
+	// A head that was cut off half written is usually the first or the last.
+	if len(abandoned) > maxAbandoned {
+		abandoned = slices.Concat(abandoned[:maxAbandoned/2], abandoned[len(abandoned)-maxAbandoned/2:])
+	}
+	for _, digest := range abandoned {
+		past = append(past, Ancestor{abandonedMark + digest, h.Number[1]})
+	}
+	past = append(past, writers[max(0, len(writers)-maxWriters):]...)
+	past = append(past, Ancestor{parentMark + h.Digest(), h.Number[1]})
+	return past[max(0, len(past)-maxPast):]
+}
+
+// BuildsOn reports whether h is known to descend from an older head, and
+// whether it remembers far enough back to know.
+func (h Head) BuildsOn(older Head) (builds, known bool) {
+	if h.Number == older.Number {
+		return h.Digest() == older.Digest(), true
+	}
+	for _, a := range h.Past {
+		if digest, ok := a.Parent(); ok && a.Sequence == older.Number[1] {
+			return digest == older.Digest(), true
+		}
+	}
+	for _, a := range append(slices.Clone(h.Past), Ancestor{h.Line, h.Number[1]}) {
+		if a.Line == older.Line {
+			return a.Sequence >= older.Number[1], true
+		}
+	}
+	if len(h.Past) < maxPast || h.Past[0].Sequence < older.Number[1] {
+		return false, true
+	}
+	// The older head's line is forgotten, but its writer's last turn may not be.
+	i := slices.IndexFunc(h.Past, func(a Ancestor) bool { return a.Line == writerMark+digest(older.Writer) })
+	return false, i >= 0 && h.Past[i].Sequence < older.Number[1] && h.Writer != older.Writer
+}
+
+// Abandons reports whether h marks another head as abandoned.
+func (h Head) Abandons(other Head) bool {
+	mark := abandonedMark + other.Digest()
+	return slices.ContainsFunc(h.Past, func(a Ancestor) bool { return a.Line == mark })
+}
