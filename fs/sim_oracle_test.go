@@ -1,0 +1,252 @@
+package fs
+
+import (
+	"bytes"
+	"context"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/fault"
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/journal"
+	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/snapshot"
+	"github.com/porfs/porfs/fs/internal/space"
+	"github.com/porfs/porfs/fs/internal/tree"
+	"github.com/porfs/porfs/keystore"
+)
+
+// A simOracle keeps every object that was ever sent to a store. It tells what
+// some stores can still give back by comparing their bytes with those, and
+// shares none of the volume's decisions about heads, damage or garbage.
+type simOracle struct {
+	t       *testing.T
+	archive *fault.MemoryStore // of pieces
+	client  *segment.Client    // reads the archive
+	master  keystore.MasterKey
+
+	mu      sync.Mutex
+	ids     []segment.ID // in the order of their first upload
+	pieces  map[string][]byte
+	heads   map[string]*simHead // by a copy's bytes; nil until it is needed
+	streams map[segment.ID][]meta.Change
+}
+
+// A simHead is what one head needs.
+type simHead struct {
+	sequence uint64
+	metadata []simNeed
+	files    map[string][]simNeed // and snapshots
+}
+
+// A simNeed is some bytes of a segment.
+type simNeed struct {
+	segment.Info
+	segment.Range
+}
+
+func newSimOracle(t *testing.T) *simOracle {
+	return &simOracle{
+		t: t, archive: fault.Memory(), pieces: map[string][]byte{}, heads: map[string]*simHead{}, streams: map[segment.ID][]meta.Change{},
+	}
+}
+
+func (o *simOracle) record(name string, data []byte) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if _, known := o.heads[string(data)]; strings.HasPrefix(name, "heads/") && !known {
+		o.heads[string(data)] = nil
+	}
+	var id segment.ID
+	if o.pieces[name] != nil || len(name) < 52 || id.UnmarshalText([]byte(name[12:52])) != nil {
+		return
+	}
+	if !slices.Contains(o.ids, id) {
+		o.ids = append(o.ids, id)
+	}
+	o.pieces[name] = bytes.Clone(data)
+	_ = o.archive.Put(context.Background(), name, data) // it is in memory
+}
+
+// simObjects returns a store's objects under a prefix, in order of name.
+func simObjects(store *fault.MemoryStore, prefix string) (objects []backend.Object) {
+	_ = store.List(context.Background(), prefix, "", func(o backend.Object) error { // it is in memory
+		objects = append(objects, o)
+		return nil
+	})
+	return objects
+}
+
+func simRead(store *fault.MemoryStore, name string, size int64) []byte {
+	data := make([]byte, size)
+	n, _ := store.Read(context.Background(), name, 0, data) // what is not there is empty
+	return data[:n]
+}
+
+// A simView is the contents of the stores, by slot, at one moment.
+type simView struct {
+	*simOracle
+	stores []*fault.MemoryStore
+	kept   []*simHead // that are authentic
+	sound  map[segment.ID][]bool
+}
+
+func (o *simOracle) view(stores []*fault.MemoryStore) *simView {
+	v := &simView{simOracle: o, stores: stores, sound: map[segment.ID][]bool{}}
+	for _, store := range stores {
+		for _, object := range simObjects(store, "heads/") {
+			if h := o.head(object.Name, simRead(store, object.Name, object.Size)); h != nil && !slices.Contains(v.kept, h) {
+				v.kept = append(v.kept, h)
+			}
+		}
+	}
+	return v
+}
+
+// names reports whether any head has a file, however little is left of either.
+func (v *simView) names(file string) bool {
+	return slices.ContainsFunc(v.kept, func(h *simHead) bool { return h.files[file] != nil })
+}
+
+// yields reports whether a file can be read from the head that acknowledged it,
+// or from a later one. What a failed attempt uploaded before that is no copy.
+func (v *simView) yields(file string, acknowledged uint64) bool {
+	return slices.ContainsFunc(v.kept, func(h *simHead) bool {
+		return h.sequence >= acknowledged && h.files[file] != nil && v.has(h.metadata) && v.has(h.files[file])
+	})
+}
+
+func (v *simView) has(needs []simNeed) bool {
+	for _, need := range needs {
+		sound, count := v.records(need.Info), 0
+		for _, ok := range sound {
+			if ok {
+				count++
+			}
+		}
+		if count < need.K() && slices.Contains(sound[need.Off/segment.BlockSize:(need.Off+need.Len-1)/segment.BlockSize+1], false) {
+			return false
+		}
+	}
+	return true
+}
+
+func (v *simView) records(s segment.Info) []bool {
+	if sound, ok := v.sound[s.ID]; ok {
+		return sound
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	var sound []bool
+	for piece := range s.Layout.Pieces() {
+		name := s.ID.PieceName(piece)
+		held := simRead(v.stores[s.Slot(piece, len(v.stores))], name, s.PieceSize())
+		for at := 0; at < int(s.PieceSize()); at += segment.RecordSize {
+			end := at + segment.TaggedSize
+			sound = append(sound, len(held) >= at+segment.RecordSize && bytes.Equal(held[at:end], v.pieces[name][at:end]))
+		}
+	}
+	v.sound[s.ID] = sound
+	return sound
+}
+
+// simTables is a meta.Reader in memory.
+type simTables struct {
+	values map[string][]byte
+	keys   []string
+}
+
+func (t simTables) Get(key string) ([]byte, error) { return t.values[key], nil }
+
+func (t simTables) Scan(lo, hi string, fn func(string, []byte) error) error {
+	first, _ := slices.BinarySearch(t.keys, lo)
+	for _, key := range t.keys[first:] {
+		if key >= hi {
+			break
+		} else if err := fn(key, t.values[key]); err == meta.Stop { //nolint:errorlint // it is never wrapped
+			break
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (o *simOracle) head(name string, data []byte) *simHead {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	h, authentic := o.heads[string(data)]
+	if !authentic || h != nil {
+		return h
+	}
+	ctx, layout, store := context.Background(), o.client.Layout(), fault.Memory()
+	must(o.t, store.Put(ctx, name, data))
+	listing, err := anchor.New(backend.NewPool(backend.NewMember("", store)), o.master, anchor.Config{Layout: layout}).ListHeads(ctx, anchor.Number{})
+	must(o.t, err)
+	stored, err := listing.Newest(ctx, false)
+	must(o.t, err)
+	head, err := journal.Parse(stored, layout)
+	must(o.t, err)
+
+	h = &simHead{sequence: head.Number[1], metadata: wholeOf(head.Segments(layout)), files: map[string][]simNeed{}}
+	o.heads[string(data)] = h
+	tables := o.tables(head.Streams())
+	needs := func(file string, addresses space.Range) error {
+		return space.Runs(tables, addresses, func(run space.Run) error {
+			e, _, err := space.Lookup(tables, layout, run.Segment)
+			h.files[file] = append(h.files[file], simNeed{e.Info, run.Slice(addresses).Needs()})
+			return err
+		})
+	}
+	r := tree.Reader{Reader: tables}
+	must(o.t, r.List(tree.Root, 0, func(entry tree.Entry) error {
+		n, err := r.Inode(entry.Ino)
+		if err != nil {
+			return err
+		}
+		return r.Extents(n, 0, n.Size, func(e tree.Extent) error { return needs(entry.Name, space.At(e.Addr, e.Len())) })
+	}))
+	records, err := snapshot.All(tables)
+	must(o.t, err)
+	for _, record := range records {
+		h.files[record.Name] = append([]simNeed{}, wholeOf(record.Tree.Entries(layout, segment.KindSnapshot))...)
+		must(o.t, record.Pins(tables, func(pinned space.Range) error { return needs(record.Name, pinned) }))
+	}
+	return h
+}
+
+func wholeOf(entries []segment.Entry) (needs []simNeed) {
+	for _, e := range entries {
+		needs = append(needs, simNeed{e.Info, segment.Range{Len: e.Size}})
+	}
+	return needs
+}
+
+// tables applies some streams. o.mu is held.
+func (o *simOracle) tables(streams []journal.Stream) simTables {
+	t := simTables{values: map[string][]byte{}}
+	for _, stream := range streams {
+		if len(stream.Segments) == 0 {
+			continue
+		}
+		id := stream.Segments[0].ID
+		if o.streams[id] == nil {
+			must(o.t, journal.Read(context.Background(), o.client, stream)(func(key string, value []byte) error {
+				o.streams[id] = append(o.streams[id], meta.Change{Key: key, Value: value})
+				return nil
+			}))
+		}
+		for _, c := range o.streams[id] {
+			if t.values[c.Key] = c.Value; c.Value == nil {
+				delete(t.values, c.Key)
+			}
+		}
+	}
+	t.keys = slices.Sorted(maps.Keys(t.values))
+	return t
+}

@@ -1,0 +1,412 @@
+package fs
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/porfs/porfs/audit"
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/tree"
+)
+
+// simWork is what people do with a volume.
+var simWork = []simStep{
+	{10, (*simulation).mountAny}, {2, onMount((*simulation).unmount)},
+	{12, onWriter((*simulation).write)}, {6, onWriter((*simulation).remove)}, {12, onWriter((*simulation).sync)},
+	{1, onWriter((*simulation).snapshot)}, {6, onWriter((*simulation).collect)},
+	{5, onMount((*simulation).readSome)}, {6, onMount((*simulation).audit)}, {2, onWriter((*simulation).followAdvice)},
+	{1, func(s *simulation) string { return s.look(pick(s, s.machines), s.stores[s.named]) }},
+	{2, (*simulation).wait}, {2, (*simulation).backUp},
+	{14, func(s *simulation) string { s.heal(false); return "some faults pass" }},
+}
+
+func (s *simulation) mounts() (mounts []*simProcess) {
+	for _, m := range s.machines {
+		if m.mount != nil {
+			mounts = append(mounts, m.mount)
+		}
+	}
+	return mounts
+}
+
+func (s *simulation) anyWriter() *simProcess {
+	writers := slices.DeleteFunc(s.mounts(), func(p *simProcess) bool { return p.writer == nil })
+	if len(writers) == 0 {
+		return nil
+	}
+	return pick(s, writers)
+}
+
+func onMount(work func(*simulation, *simProcess) string) func(*simulation) string {
+	return func(s *simulation) string {
+		if mounts := s.mounts(); len(mounts) > 0 {
+			return work(s, pick(s, mounts))
+		}
+		return ""
+	}
+}
+
+func onWriter(work func(*simulation, *simProcess) string) func(*simulation) string {
+	return func(s *simulation) string {
+		p := s.anyWriter()
+		if p == nil {
+			return s.mountAny()
+		} else if p.writer.deposed() != nil && s.rng.IntN(2) == 0 {
+			return s.unmount(p)
+		}
+		return work(s, p)
+	}
+}
+
+// outcome words an error without its ids and times, which a replay need not repeat.
+func outcome(err error) string {
+	for _, known := range []error{
+		ErrForked, anchor.ErrAbsent, ErrRollback, anchor.ErrNoHead, anchor.ErrLeaseHeld, anchor.ErrReplaced, anchor.ErrHeadTaken, segment.ErrLost,
+	} {
+		if errors.Is(err, known) {
+			return known.Error()
+		}
+	}
+	if err != nil {
+		return "fails"
+	}
+	return "ok"
+}
+
+func (s *simulation) mountAny() string {
+	m := pick(s, s.machines)
+	if m.mount != nil {
+		return ""
+	}
+	opts, at := Options{Mode: pick(s, []Mode{Write, Write, Write, Write, Follow})}, s.stores[s.named]
+	if !s.moved {
+		at = pick(s, s.stores)
+	}
+	err := s.mount(m, at, opts)
+	if errors.Is(err, anchor.ErrLeaseHeld) && (s.anyWriter() == nil || s.rng.IntN(4) == 0) {
+		opts.Takeover = true
+		err = s.mount(m, at, opts)
+	}
+	if choices := flagsNamed(err); len(choices) > 0 && opts.Mode == Write && !errors.Is(err, anchor.ErrAbsent) && s.rng.IntN(2) == 0 {
+		s.note("%s is refused: %s", m.name, outcome(err))
+		opts.Takeover, opts.Rollback = true, pick(s, choices)
+		err = s.mount(m, at, opts)
+	}
+	return fmt.Sprintf("%s mounts store %d, mode %d, takeover %v, rollback %d: %s", m.name, at.slot, opts.Mode, opts.Takeover, opts.Rollback, outcome(err))
+}
+
+// flagsNamed returns the ways out that a refusal offers.
+func flagsNamed(err error) (choices []Rollback) {
+	if err != nil && strings.Contains(err.Error(), "--accept-rollback") {
+		choices = append(choices, AcceptRollback)
+	}
+	if err != nil && strings.Contains(err.Error(), "--keep-local") {
+		choices = append(choices, KeepLocal)
+	}
+	return choices
+}
+
+func (s *simulation) mount(m *simMachine, at *simPlace, opts Options) error {
+	p := s.newProcess(m)
+	if opts.Rollback == AcceptRollback {
+		clear(m.acked) // the user knows, and chooses the store's word
+	}
+	err := s.open(p, at, opts)
+	if err == nil {
+		m.mount = p
+	}
+	return err
+}
+
+func (s *simulation) unmount(p *simProcess) string {
+	names, writes := s.names(p), p.writer != nil && p.writer.deposed() == nil
+	must(s.t, p.auditor.Close())
+	err := p.Close(p.ctx)
+	if p.machine.mount = nil; err == nil && writes {
+		s.acknowledged(p, names)
+	}
+	return fmt.Sprintf("%s unmounts: %s", p.machine.name, outcome(err))
+}
+
+// simContent returns the one content that a name ever has.
+func simContent(name string) []byte {
+	n, _ := strconv.Atoi(name[1:])
+	rng := newRand(n)
+	return []byte(name + noise(rng, rng.IntN(3*segment.BlockSize), n%4 == 0))
+}
+
+func isSnapshot(name string) bool { return name[0] == 's' }
+
+func (s *simulation) snapshots(p *simProcess) (names []string) {
+	list, err := p.Snapshots()
+	must(s.t, err)
+	for _, snapshot := range list {
+		names = append(names, snapshot.Name)
+	}
+	slices.Sort(names)
+	return names
+}
+
+// names returns the files and snapshots that a process shows.
+func (s *simulation) names(p *simProcess) (names []string) {
+	must(s.t, p.files.View(func(r tree.Reader) error {
+		return r.List(tree.Root, 0, func(e tree.Entry) error {
+			names = append(names, e.Name)
+			return nil
+		})
+	}))
+	return append(names, s.snapshots(p)...)
+}
+
+func (s *simulation) acknowledged(p *simProcess, names []string) {
+	for _, name := range names {
+		if !s.released[name] {
+			s.owed[name], p.machine.acked[name] = cmp.Or(s.owed[name], p.current().Number[1]), true
+		}
+	}
+}
+
+// read is the first assertion.
+func (s *simulation) read(p *simProcess, name string) error {
+	data, err := p.ReadFile(name)
+	if err == nil && string(data) != string(simContent(name)) {
+		s.fail("%s reads %d wrong bytes from %s: %.8q", p.machine.name, len(data), name, data)
+	}
+	return err
+}
+
+func (s *simulation) write(p *simProcess) string {
+	var names []string
+	var err error
+	for range 1 + s.rng.IntN(3) {
+		s.files++
+		names = append(names, fmt.Sprint("f", s.files))
+		err = errors.Join(err, p.WriteFile(names[len(names)-1], simContent(names[len(names)-1])))
+	}
+	if s.rng.IntN(2) == 0 {
+		err = errors.Join(err, p.files.Sync(nil))
+	}
+	return fmt.Sprintf("%s writes %v: %s", p.machine.name, names, outcome(err))
+}
+
+func (s *simulation) remove(p *simProcess) string {
+	names := s.names(p)
+	if len(names) == 0 {
+		return ""
+	}
+	name := pick(s, names)
+	return fmt.Sprintf("%s deletes %s: %s", p.machine.name, name, outcome(s.delete(p, name)))
+}
+
+func (s *simulation) delete(p *simProcess, name string) error {
+	if s.release(name); isSnapshot(name) {
+		return p.DeleteSnapshot(p.ctx, name)
+	}
+	return p.files.Update(func(tx *tree.Tx) error { return tx.Remove(tree.Root, name, false) })
+}
+
+func (s *simulation) sync(p *simProcess) string {
+	names, err := s.names(p), p.Sync(p.ctx)
+	if err == nil {
+		s.acknowledged(p, names)
+	}
+	return fmt.Sprintf("%s syncs head %v without %d stores: %s", p.machine.name, p.current().Number, len(p.Missing()), outcome(err))
+}
+
+func (s *simulation) snapshot(p *simProcess) string {
+	s.files++
+	name := fmt.Sprint("s", s.files)
+	_, err := p.CreateSnapshot(p.ctx, name)
+	if err == nil {
+		s.acknowledged(p, s.names(p))
+	}
+	return fmt.Sprintf("%s makes snapshot %s: %s", p.machine.name, name, outcome(err))
+}
+
+func (s *simulation) collect(p *simProcess) string {
+	grace := pick(s, []time.Duration{0, 0, 10 * time.Second, time.Hour})
+	report, err := p.GC(p.ctx, GCOptions{Grace: grace})
+	return fmt.Sprintf("%s collects with grace %v, moves %d segments and deletes %d objects: %s",
+		p.machine.name, grace, report.Rewritten, report.DeletedObjects, outcome(err))
+}
+
+func (s *simulation) readSome(p *simProcess) string {
+	var err error
+	if p.writer == nil {
+		err = p.Refresh(p.ctx)
+	}
+	for _, name := range s.names(p) {
+		if !isSnapshot(name) && s.rng.IntN(2) == 0 && err == nil {
+			err = s.read(p, name)
+		}
+	}
+	return fmt.Sprintf("%s reads: %s", p.machine.name, outcome(err))
+}
+
+func (s *simulation) audit(p *simProcess) string {
+	req := audit.Request{Full: s.rng.IntN(4) == 0, NoRepair: s.rng.IntN(3) == 0}
+	return fmt.Sprintf("%s audits, full %v, no repair %v: %v", p.machine.name, req.Full, req.NoRepair, s.verdict(p, req).State)
+}
+
+// verdict audits at a confidence at which a million runs meet no unlucky sample.
+func (s *simulation) verdict(p *simProcess, req audit.Request) *audit.Status {
+	req.Confidence = 1 - 1e-9
+	_, err := p.auditor.Audit(p.ctx, req)
+	must(s.t, err)
+	status, err := p.auditor.Status()
+	if must(s.t, err); status.State == audit.Healthy {
+		s.checkHealthy(p)
+	}
+	return status
+}
+
+// look runs audit status and then audit run, on a store or a copy of one.
+func (s *simulation) look(m *simMachine, at *simPlace) string {
+	p, original := s.newProcess(m), at == s.stores[at.slot]
+	before, err := m.home.Known()
+	must(s.t, err)
+	if original && m.mount != nil || !original && (len(before) == 0 || len(m.acked) == 0) {
+		return "" // a machine that has never used the volume takes the first address that it is given
+	}
+	if err := s.open(p, at, Options{}); err != nil {
+		return fmt.Sprintf("%s looks: %s", m.name, outcome(err))
+	}
+	defer s.kill(p)
+	if status, err := p.auditor.Status(); !original && err == nil && status.State == audit.Healthy {
+		s.checkHealthy(p) // it has no evidence from there
+	}
+	state := s.verdict(p, audit.Request{NoRepair: true}).State
+	if after, _ := m.home.Known(); !original && slices.Contains(after[0].Stores(), at.loc) {
+		s.fail("looking at a copy has moved the volume of %s there", m.name)
+	}
+	return fmt.Sprintf("%s looks: %v", m.name, state)
+}
+
+// wait lets leases run out, and uploads count as stalled.
+func (s *simulation) wait() string {
+	if p := s.anyWriter(); p != nil {
+		s.note("%s", s.write(p))
+	}
+	stuck := map[*simProcess]anchor.Number{}
+	for _, p := range s.mounts() {
+		if _, pending, _ := p.Pending(); pending && s.flushEvery < time.Minute {
+			stuck[p] = p.current().Number
+		}
+	}
+	time.Sleep(anchor.LeaseTime + time.Second)
+	for p, head := range stuck {
+		status, err := p.auditor.Summary()
+		if must(s.t, err); p.current().Number == head && status.Settled == audit.Healthy {
+			s.fail("%s has uploaded nothing for a minute, and says healthy", p.machine.name)
+		}
+	}
+	return "a minute passes"
+}
+
+func (s *simulation) backUp() string {
+	s.locked(func() { s.backups = append(s.backups, s.disks()) })
+	return fmt.Sprint("backup ", len(s.backups)-1, " is made")
+}
+
+// followAdvice does once what the status says.
+func (s *simulation) followAdvice(p *simProcess) string {
+	status := s.verdict(p, audit.Request{})
+	did := s.dropBranches(p)
+	if did == "" && status.State == audit.Lost {
+		did = s.giveUpLost(p, status)
+	}
+	return fmt.Sprintf("%s is %v%s", p.machine.name, status.State, did)
+}
+
+// dropBranches copies out each branch, and gives it up.
+func (s *simulation) dropBranches(p *simProcess) (did string) {
+	if p.Standing().Forked == nil {
+		return ""
+	}
+	history, err := p.state.History(p.ctx)
+	if err != nil {
+		return ""
+	}
+	s.checkDeletions()
+	for _, head := range history.Branches {
+		copier := s.newProcess(p.machine)
+		if s.open(copier, s.places[p.state.Stores()[s.named]], Options{Mode: Follow, Head: head}) == nil {
+			for _, name := range s.names(copier) {
+				if !isSnapshot(name) {
+					_ = s.read(copier, name) // which is all that a copy would do
+				}
+			}
+			s.kill(copier)
+		}
+		var before, after *simView
+		s.locked(func() { before = s.oracle.view(s.disks()) })
+		_, err := p.state.DropBranch(p.ctx, head)
+		s.locked(func() { after, s.beforeDeleting = s.oracle.view(s.disks()), nil })
+		for _, name := range s.owedNames() {
+			if before.names(name) && !after.names(name) || before.yields(name, s.owed[name]) && !after.yields(name, s.owed[name]) {
+				s.release(name)
+			}
+		}
+		number, _, _ := strings.Cut(head, ".")
+		did += fmt.Sprintf(", drops %s: %s", number, outcome(err))
+	}
+	return did
+}
+
+// giveUpLost deletes what the status names, which no kept head must still yield.
+func (s *simulation) giveUpLost(p *simProcess, status *audit.Status) (did string) {
+	if len(status.Concerns) > 0 || slices.ContainsFunc(status.Stores, func(s audit.StoreStatus) bool { return s.Problem != "" }) ||
+		slices.ContainsFunc(s.stores, func(p *simPlace) bool { return p.full }) {
+		return "" // the search for other copies was cut short
+	}
+	var view *simView
+	s.locked(func() { view = s.oracle.view(s.disks()) })
+	lost := status.LostFiles
+	if strings.Contains(status.Action, "snapshot delete") {
+		lost = slices.Concat(lost, status.LostSnapshots)
+	}
+	for _, name := range lost {
+		if name = strings.TrimPrefix(name, "/"); s.owed[name] > 0 && view.yields(name, s.owed[name]) {
+			s.fail("%s calls %s lost, and the stores hold a whole copy", p.machine.name, name)
+		}
+		did += fmt.Sprintf(", deletes %s: %s", name, outcome(s.delete(p, name)))
+	}
+	return did
+}
+
+// recover is the fourth assertion.
+func (s *simulation) recover() {
+	s.stopAll()
+	s.heal(true)
+	s.note("the faults stop")
+	m := pick(s, s.machines)
+	err := s.mount(m, s.stores[s.named], Options{Mode: Write, Takeover: true})
+	for _, choice := range flagsNamed(err) {
+		if m.mount == nil {
+			s.note("%s is refused: %s; it tries rollback %d", m.name, outcome(err), choice)
+			err = s.mount(m, s.stores[s.named], Options{Mode: Write, Takeover: true, Rollback: choice})
+		}
+	}
+	if view := s.oracle.view(s.disks()); err != nil && slices.ContainsFunc(view.kept, func(h *simHead) bool { return view.has(h.metadata) }) {
+		s.fail("a head can be read, and %s cannot mount: %v", m.name, err)
+	} else if err != nil {
+		return // there is no state to go back to, and it has said so
+	}
+	for range 6 {
+		s.step(func(s *simulation) string { return s.followAdvice(m.mount) })
+		if strings.HasSuffix(s.trace[len(s.trace)-1], "is healthy") {
+			s.step(func(s *simulation) string { return s.sync(m.mount) + "; " + s.collect(m.mount) })
+			if status := s.verdict(m.mount, audit.Request{Full: true}); status.State == audit.Healthy {
+				return
+			}
+		}
+	}
+	status := s.verdict(m.mount, audit.Request{})
+	s.fail("the advice leads nowhere: %v. %s %s %+v %+v %+v", status.State, status.Meaning, status.Action, status.Concerns, status.Problems, status.Stores)
+}

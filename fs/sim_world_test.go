@@ -1,0 +1,292 @@
+package fs
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/porfs/porfs/audit"
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/fault"
+	"github.com/porfs/porfs/backend/location"
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/disk"
+)
+
+// A simPlace is what an address leads to.
+type simPlace struct {
+	loc     location.Location
+	slot    int
+	disk    *fault.MemoryStore
+	beneath *fault.MemoryStore // the empty folder that shows while the disk is absent
+	down    bool               // for every machine
+	full    bool               // it refuses pieces
+}
+
+func (p *simPlace) shown() *fault.MemoryStore {
+	if p.beneath != nil {
+		return p.beneath
+	}
+	return p.disk
+}
+
+// A simMachine is a state folder on a disk, with a clock and links of its own.
+type simMachine struct {
+	name  string
+	home  Home
+	disk  *vfs.MemFS
+	skew  time.Duration
+	cut   map[int]bool    // the slots that it cannot reach
+	acked map[string]bool // what this state folder has acknowledged
+	mount *simProcess
+}
+
+// A simProcess is an open volume with its auditor. Every request carries its
+// process in the context, so that a lease can pass to an image of it.
+type simProcess struct {
+	*Volume
+	machine *simMachine
+	ctx     context.Context
+	auditor *audit.Auditor
+
+	// Guarded by simulation.mu.
+	shadow map[location.Location]*fault.MemoryStore // in place of the real stores
+	frozen chan struct{}                            // requests wait until it is closed
+	trap   *simTrap
+	dead   bool
+}
+
+// A simTrap strikes in the middle of some work, at the first request of a kind.
+type simTrap struct {
+	kind   fault.Kind
+	prefix string
+	slot   int  // or -1 for all
+	after  bool // such requests take effect, and only their answers are lost
+	kills  bool
+	sprung bool
+}
+
+type simProcessKey struct{}
+
+// A simLink is the way from any machine to one address.
+type simLink struct {
+	*simulation
+	loc location.Location
+}
+
+var (
+	errSimOutage = fmt.Errorf("the link is down: %w", backend.ErrDenied)
+	errSimFull   = fmt.Errorf("the store is full: %w", backend.ErrDenied)
+)
+
+// route returns the store that a request reaches, if any, and the error that its sender gets.
+func (l simLink) route(ctx context.Context, kind fault.Kind, name string) (backend.Store, error) {
+	p := ctx.Value(simProcessKey{}).(*simProcess)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for frozen := p.frozen; frozen != nil; frozen = p.frozen {
+		l.mu.Unlock()
+		select {
+		case <-frozen:
+		case <-ctx.Done():
+		}
+		if l.mu.Lock(); ctx.Err() != nil {
+			return nil, ctx.Err()
+		}
+	}
+	place, writes := l.places[l.loc], kind != fault.Read && kind != fault.List
+	switch {
+	case p.shadow != nil:
+		return p.shadow[l.loc], nil
+	case p.dead || place.down || p.machine.cut[place.slot]:
+		return nil, errSimOutage
+	case place.full && kind == fault.Put && strings.HasPrefix(name, "segments/"):
+		return nil, errSimFull
+	}
+	var err error
+	if t := p.trap; t != nil {
+		if t.kind == kind && strings.HasPrefix(name, t.prefix) && (t.slot < 0 || t.slot == place.slot) {
+			if t.sprung, err = true, errSimOutage; !t.after {
+				return nil, err
+			}
+		} else if t.sprung && t.kills && (writes || kind != t.kind) && !strings.HasPrefix(name, "config") {
+			return nil, errSimOutage
+		}
+	}
+	if writes && place.beneath != nil && !l.refilling {
+		l.violation = errors.Join(l.violation, fmt.Errorf("%s writes %s to the folder beneath an absent disk", p.machine.name, name))
+	}
+	if writes && kind != fault.Create && !strings.HasPrefix(name, "leases/") && l.beforeDeleting == nil {
+		l.beforeDeleting = l.disks()
+	}
+	return place.shown(), err
+}
+
+func (l simLink) do(ctx context.Context, kind fault.Kind, name string, call func(backend.Store) error) error {
+	store, injected := l.route(ctx, kind, name)
+	if store == nil {
+		return injected
+	}
+	if err := call(store); injected == nil {
+		return err
+	}
+	return injected
+}
+
+func (l simLink) Put(ctx context.Context, name string, data []byte) error {
+	l.oracle.record(name, data)
+	return l.do(ctx, fault.Put, name, func(s backend.Store) error { return s.Put(ctx, name, data) })
+}
+
+func (l simLink) Create(ctx context.Context, name string, data []byte) error {
+	l.oracle.record(name, data)
+	return l.do(ctx, fault.Create, name, func(s backend.Store) error { return s.Create(ctx, name, data) })
+}
+
+func (l simLink) Read(ctx context.Context, name string, off int64, buf []byte) (n int, err error) {
+	err = l.do(ctx, fault.Read, name, func(s backend.Store) (err error) {
+		n, err = s.Read(ctx, name, off, buf)
+		return err
+	})
+	return n, err
+}
+
+func (l simLink) List(ctx context.Context, prefix, after string, fn func(backend.Object) error) error {
+	return l.do(ctx, fault.List, prefix, func(s backend.Store) error { return s.List(ctx, prefix, after, fn) })
+}
+
+func (l simLink) Delete(ctx context.Context, names ...string) error {
+	if len(names) == 0 {
+		return nil
+	}
+	return l.do(ctx, fault.Delete, names[0], func(s backend.Store) error { return s.Delete(ctx, names...) })
+}
+
+func (s *simulation) locked(fn func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	fn()
+}
+
+func (s *simulation) tempDir(kind string) string {
+	s.dirs++
+	return filepath.Join(s.dir, fmt.Sprint(kind, s.dirs))
+}
+
+func (s *simulation) newPlace(slot int, content *fault.MemoryStore) *simPlace {
+	loc, err := location.Parse(s.tempDir("store"), "")
+	must(s.t, err)
+	place := &simPlace{loc: loc, slot: slot, disk: content}
+	s.locked(func() { s.places[loc] = place })
+	return place
+}
+
+// disks returns a copy of what the volume's stores hold, absent ones too.
+func (s *simulation) disks() (copies []*fault.MemoryStore) {
+	for _, place := range s.stores {
+		copies = append(copies, place.disk.Clone())
+	}
+	return copies
+}
+
+// shadows returns a copy of what every address shows.
+func (s *simulation) shadows() map[location.Location]*fault.MemoryStore {
+	copies := map[location.Location]*fault.MemoryStore{}
+	for loc, place := range s.places {
+		copies[loc] = place.shown().Clone()
+	}
+	return copies
+}
+
+func (s *simulation) newMachine() *simMachine {
+	dir := s.tempDir("machine")
+	return &simMachine{
+		name: filepath.Base(dir), disk: vfs.NewCrashableMem(), cut: map[int]bool{}, acked: map[string]bool{},
+		home: Home{Dir: dir, dial: func(loc location.Location) backend.Store { return simLink{s, loc} }},
+	}
+}
+
+// cloneMachine copies what a machine has made durable.
+func (s *simulation) cloneMachine(m *simMachine) *simMachine {
+	c := s.newMachine()
+	c.skew, c.acked = m.skew, maps.Clone(m.acked)
+	if _, err := os.Stat(m.home.Dir); err == nil {
+		must(s.t, os.CopyFS(c.home.Dir, os.DirFS(m.home.Dir)))
+		_, err = vfs.Clone(m.disk.CrashClone(vfs.CrashCloneCfg{}), c.disk, m.home.Dir, c.home.Dir, vfs.CloneSync)
+		must(s.t, err)
+	}
+	return c
+}
+
+func (s *simulation) newProcess(m *simMachine) *simProcess {
+	p := &simProcess{machine: m}
+	p.ctx = context.WithValue(context.Background(), simProcessKey{}, p)
+	return p
+}
+
+func (s *simulation) find(p *simProcess, at *simPlace) (*State, error) {
+	return p.machine.home.Find(p.ctx, at.loc, func() (string, error) { return s.secret, nil })
+}
+
+// open starts a process as the command line does.
+func (s *simulation) open(p *simProcess, at *simPlace, opts Options) error {
+	m := p.machine
+	state, err := s.find(p, at)
+	if err != nil {
+		return err
+	}
+	must(s.t, m.disk.MkdirAll(state.Dir(), 0o700))
+	for dir := state.Dir(); dir != "/"; dir = filepath.Dir(dir) {
+		must(s.t, disk.New(m.disk, dir).SyncDir(filepath.Dir(dir)))
+	}
+	var suspects struct {
+		sync.Mutex
+		early   []segment.Info
+		auditor *audit.Auditor
+	}
+	opts.OnDamage = func(info segment.Info) {
+		suspects.Lock()
+		defer suspects.Unlock()
+		if suspects.auditor == nil {
+			suspects.early = append(suspects.early, info)
+		} else {
+			suspects.auditor.Suspect(info)
+		}
+	}
+	opts.now = func() (now time.Time) {
+		s.locked(func() { now = time.Now().Add(m.skew) })
+		return now
+	}
+	opts.disk, opts.patience, opts.FlushEvery, opts.CacheSize = m.disk, time.Second, s.flushEvery, s.cacheSize
+	if p.Volume, err = Open(p.ctx, state, opts); err != nil {
+		return err
+	}
+	p.auditor, err = audit.Open(audit.Options{
+		Dir: p.AuditDir(), Volume: p.Volume, Segments: p.client, Keys: p.keys, Anchor: p.anchor, ReadOnly: p.opts.Mode == Follow,
+	})
+	must(s.t, err)
+	suspects.Lock()
+	defer suspects.Unlock()
+	suspects.auditor = p.auditor
+	for _, info := range suspects.early {
+		p.auditor.Suspect(info)
+	}
+	return nil
+}
+
+// kill ends a process, of which the stores hear nothing more.
+func (s *simulation) kill(p *simProcess) {
+	s.locked(func() { p.dead = true })
+	must(s.t, errors.Join(p.auditor.Close(), p.shut()))
+	if p.machine.mount == p {
+		p.machine.mount = nil
+	}
+}
