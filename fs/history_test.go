@@ -3,7 +3,9 @@ package fs
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
+	"slices"
 	"strings"
 	"testing"
 
@@ -11,6 +13,7 @@ import (
 
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/fault"
+	"github.com/porfs/porfs/backend/segment"
 )
 
 // image returns a daemon in the very state that s is in, as if its machine had been saved.
@@ -246,4 +249,51 @@ func TestGoingBackDoesWithTheStoresThatAnswer(t *testing.T) {
 	}
 	other.links[1].SetHook(refuse)
 	other.open(Options{Rollback: AcceptRollback}).want(content{"a": "alpha"})
+}
+
+// Without the head between them, the image's head looks like an ancestor of the
+// original's. It has other bytes at the same addresses.
+func TestLostDataIsNotTakenFromAResumedImagesHead(t *testing.T) {
+	w := newWorld(t, 2, InitOptions{})
+	m := w.machine()
+	s := m.write()
+	s.put("a", "alpha").sync()
+	saved, image := m.image(s)
+	before := s.segments(segment.KindData)
+	saved.links[0].SetHook(refuse)
+	image.put("b", "by the image...").sync()
+	m.links[1].SetHook(refuse)
+	s.put("b", "by the original").sync()
+	lost := slices.DeleteFunc(s.segments(segment.KindData), func(e segment.Entry) bool { return e.ID == before[0].ID })
+	s.put("c", "").sync()
+	s.put("d", "").sync()
+	newest := s.current().Number
+	for name := range w.objects(0, "heads/") {
+		if !strings.HasPrefix(name, fmt.Sprintf("heads/%016x-%016x", newest[0], newest[1])) {
+			must(t, w.buckets[0].Delete(t.Context(), name))
+		}
+	}
+	w.lose(piecesOf(lost[0].ID))
+
+	data, err := w.machine().open(Options{Mode: Follow}).ReadFile("b")
+	if !errors.Is(err, segment.ErrLost) {
+		t.Errorf("the lost file reads as %q: %v", data, err)
+	}
+}
+
+func TestLostDataIsNotTakenFromWhatACrashLeftInTheSpool(t *testing.T) {
+	w := smallWorld(t)
+	m := w.machine()
+	s := m.write()
+	_, err := s.spool.Append([]byte(strings.Repeat("no file refers to this", 1000)), 1)
+	must(t, errors.Join(err, s.spool.Sync()))
+	s.crash()
+	other := w.machine().open(Options{Mode: Write, Takeover: true})
+	other.put("a", "by another machine").sync()
+	w.lose(piecesOf(other.segments(segment.KindData)[0].ID))
+
+	data, err := m.open(Options{Mode: Inspect}).ReadFile("a")
+	if !errors.Is(err, segment.ErrLost) {
+		t.Errorf("the lost file reads as %q: %v", data, err)
+	}
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/snapshot"
 	"github.com/porfs/porfs/fs/internal/space"
+	"github.com/porfs/porfs/fs/internal/spool"
 )
 
 // maxIncrement bounds the changes that are applied in one write. More are
@@ -95,6 +96,19 @@ func (v *Volume) openDB(dir string) (err error) {
 		}
 	}
 	return v.loadProposal()
+}
+
+// openSpool empties the spool if the head covers the database. What a crash has
+// left there may lie at addresses that another machine has used since.
+func (v *Volume) openSpool() error {
+	written, err := space.Address(v.db, space.WrittenKey)
+	if err != nil {
+		return err
+	}
+	if v.spool, err = spool.Open(v.disk, written); err != nil || v.db.Dirty() {
+		return err
+	}
+	return v.spool.Release(v.spool.End())
 }
 
 // newWriterID begins with the host's name, for people who read the history.

@@ -34,8 +34,8 @@ type olderSegment struct {
 	runs []space.Run
 }
 
-// olderSegments reads the heads that the current one builds on. Along them no
-// address has had two contents, which is not so on a branch.
+// olderSegments reads the heads that the current one is sure to build on. Along
+// them no address has had two contents, which is not so on a branch.
 func (v *Volume) olderSegments(ctx context.Context) ([]*olderSegment, error) {
 	if err := v.older.turn.take(ctx); err != nil {
 		return nil, err
@@ -52,7 +52,7 @@ func (v *Volume) olderSegments(ctx context.Context) ([]*olderSegment, error) {
 	current, state := v.freeze()
 	defer state.Close()
 	streams := current.Streams()
-	for _, found := range survey.Lineage(current, nil).Ancestors {
+	for _, found := range survey.Lineage(current, nil).Unbroken() {
 		if head, err := v.heads.Load(ctx, found); err == nil { // it may just have been collected
 			streams = append(streams, head.Streams()...)
 		}

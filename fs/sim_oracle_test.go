@@ -39,6 +39,8 @@ type simOracle struct {
 
 // A simHead is what one head needs.
 type simHead struct {
+	digest   string
+	parent   string
 	sequence uint64
 	metadata []simNeed
 	files    map[string][]simNeed // and snapshots
@@ -106,6 +108,25 @@ func (o *simOracle) view(stores []*fault.MemoryStore) *simView {
 		}
 	}
 	return v
+}
+
+func simParent(head journal.Head) (digest string) {
+	if len(head.Past) > 0 {
+		digest, _ = head.Past[len(head.Past)-1].Parent()
+	}
+	return digest
+}
+
+// keepChain leaves only a head, its parent and so on, up to the first that is missing.
+func (v *simView) keepChain(head journal.Head) {
+	kept := map[string]*simHead{}
+	for _, h := range v.kept {
+		kept[h.digest] = h
+	}
+	v.kept = slices.DeleteFunc(v.kept, func(h *simHead) bool { return h.digest != head.Digest() })
+	for h := kept[simParent(head)]; h != nil; h = kept[h.parent] {
+		v.kept = append(v.kept, h)
+	}
 }
 
 // names reports whether any head has a file, however little is left of either.
@@ -193,7 +214,10 @@ func (o *simOracle) head(name string, data []byte) *simHead {
 	head, err := journal.Parse(stored, layout)
 	must(o.t, err)
 
-	h = &simHead{sequence: head.Number[1], metadata: wholeOf(head.Segments(layout)), files: map[string][]simNeed{}}
+	h = &simHead{
+		digest: head.Digest(), parent: simParent(head), sequence: head.Number[1],
+		metadata: wholeOf(head.Segments(layout)), files: map[string][]simNeed{},
+	}
 	o.heads[string(data)] = h
 	tables := o.tables(head.Streams())
 	needs := func(file string, addresses space.Range) error {

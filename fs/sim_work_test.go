@@ -324,6 +324,19 @@ func (s *simulation) followAdvice(p *simProcess) string {
 	return fmt.Sprintf("%s is %v%s", p.machine.name, status.State, did)
 }
 
+func (s *simulation) copyOut(p *simProcess, head string) {
+	copier := s.newProcess(p.machine)
+	if s.open(copier, s.places[p.state.Stores()[s.named]], Options{Mode: Follow, Head: head}) != nil {
+		return
+	}
+	defer s.kill(copier)
+	for _, name := range s.names(copier) {
+		if !isSnapshot(name) {
+			_ = s.read(copier, name) // which is all that a copy would do
+		}
+	}
+}
+
 // dropBranches copies out each branch, and gives it up.
 func (s *simulation) dropBranches(p *simProcess) (did string) {
 	if p.Standing().Forked == nil {
@@ -335,15 +348,7 @@ func (s *simulation) dropBranches(p *simProcess) (did string) {
 	}
 	s.checkDeletions()
 	for _, head := range history.Branches {
-		copier := s.newProcess(p.machine)
-		if s.open(copier, s.places[p.state.Stores()[s.named]], Options{Mode: Follow, Head: head}) == nil {
-			for _, name := range s.names(copier) {
-				if !isSnapshot(name) {
-					_ = s.read(copier, name) // which is all that a copy would do
-				}
-			}
-			s.kill(copier)
-		}
+		s.copyOut(p, head)
 		var before, after *simView
 		s.locked(func() { before = s.oracle.view(s.disks()) })
 		_, err := p.state.DropBranch(p.ctx, head)
@@ -359,7 +364,7 @@ func (s *simulation) dropBranches(p *simProcess) (did string) {
 	return did
 }
 
-// giveUpLost deletes what the status names, which no kept head must still yield.
+// giveUpLost deletes what the status names, which no sure ancestor must still yield.
 func (s *simulation) giveUpLost(p *simProcess, status *audit.Status) (did string) {
 	if len(status.Concerns) > 0 || slices.ContainsFunc(status.Stores, func(s audit.StoreStatus) bool { return s.Problem != "" }) ||
 		slices.ContainsFunc(s.stores, func(p *simPlace) bool { return p.full }) {
@@ -367,6 +372,7 @@ func (s *simulation) giveUpLost(p *simProcess, status *audit.Status) (did string
 	}
 	var view *simView
 	s.locked(func() { view = s.oracle.view(s.disks()) })
+	view.keepChain(p.current())
 	lost := status.LostFiles
 	if strings.Contains(status.Action, "snapshot delete") {
 		lost = slices.Concat(lost, status.LostSnapshots)

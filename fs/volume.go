@@ -135,11 +135,7 @@ func (v *Volume) open(ctx context.Context) (err error) {
 		return err
 	}
 
-	written, err := space.Address(v.db, space.WrittenKey)
-	if err != nil {
-		return err
-	}
-	if v.spool, err = spool.Open(v.disk, written); err != nil {
+	if err := v.openSpool(); err != nil {
 		return err
 	}
 	v.data = space.NewReader(v.ctx, v.client, v.spool, cache.Open(v.opts.CacheDir, v.opts.CacheSize))

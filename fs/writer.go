@@ -166,12 +166,9 @@ func (w *writer) start(ctx context.Context) error {
 	v := w.v
 	w.packed.Store(v.head.Placed)
 	w.stages.dropUpTo(v.spool.End())
-	// A crash can leave bytes in the spool that no file refers to.
 	var err error
-	if v.db.Dirty() {
+	if v.db.Dirty() { // a crash can leave bytes in the spool that no file refers to
 		err = v.db.Apply([]meta.Change{setAddress(space.WrittenKey, v.spool.End())}, nil)
-	} else {
-		err = v.spool.Release(v.spool.End())
 	}
 	if err == nil {
 		err = v.files.ReleaseAll()

@@ -122,3 +122,21 @@ func TestLongHistoryIsOneLine(t *testing.T) {
 		t.Errorf("ancestors, superseded heads and branches: %s", got)
 	}
 }
+
+func TestUnbrokenChainHoldsOnlyAncestorsWhateverHeadsAreMissing(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		nodes := grow(t)
+		main := rapid.SampledFrom(nodes).Draw(t, "main")
+		kept := slices.DeleteFunc(slices.Clone(nodes), func(*node) bool { return rapid.IntRange(0, 3).Draw(t, "missing") == 0 })
+		var got, want []string
+		for _, h := range surveyOf(kept).Lineage(main.Head, nil).Unbroken() {
+			got = append(got, h.Digest)
+		}
+		for n := main.parent; slices.Contains(kept, n); n = n.parent {
+			want = append(want, n.Digest())
+		}
+		if !slices.Equal(got, want) {
+			t.Fatalf("the chain is %v, want %v", got, want)
+		}
+	})
+}

@@ -28,6 +28,22 @@ func (l Lineage) BuildsOn(older journal.Head) (builds, known bool) {
 	return digest == older.Digest(), digest != ""
 }
 
+// Unbroken returns the ancestors to which an unbroken chain of parents leads.
+// Behind a missing head, one that passes for an ancestor may be by a resumed
+// image of the writer, which has the same line and numbers.
+func (l Lineage) Unbroken() (chain []*Head) {
+	child := l.own.tip
+	for _, h := range l.Ancestors {
+		if slices.ContainsFunc(child.past, func(a journal.Ancestor) bool {
+			digest, ok := a.Parent()
+			return ok && digest == h.Digest
+		}) {
+			chain, child = append(chain, h), h
+		}
+	}
+	return chain
+}
+
 // A Branch is a head, and then those that it builds on and the main head does not.
 type Branch struct {
 	Heads []*Head
