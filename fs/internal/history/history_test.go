@@ -52,7 +52,7 @@ func grow(t *rapid.T) []*node {
 		if rapid.IntRange(0, 3).Draw(t, "fork") == 0 {
 			parent = rapid.SampledFrom(slices.DeleteFunc(slices.Clone(nodes), func(n *node) bool { return n.abandoned })).Draw(t, "parent")
 		}
-		epoch, next := parent.Number[0], parent.Number[1]+1
+		epoch, next := parent.Number[0], parent.Number[1]+rapid.SampledFrom([]uint64{1, 1, 1, 2, 5}).Draw(t, "flushes tried")
 		switch rapid.IntRange(0, 3).Draw(t, "how") {
 		case 0:
 			add(parent, anchor.Number{epoch + 1, next}, journal.NewLine())

@@ -25,7 +25,7 @@ type Lineage struct {
 // stores need not hold, and whether the heads that they do hold show that.
 func (l Lineage) BuildsOn(older journal.Head) (builds, known bool) {
 	digest := l.own.digests[older.Number[1]]
-	return digest == older.Digest(), digest != ""
+	return digest == older.Digest(), digest != "" || l.own.skips(older.Number[1])
 }
 
 // Unbroken returns the ancestors to which an unbroken chain of parents leads.
@@ -105,6 +105,7 @@ type ancestry struct {
 	epochs    map[uint64]uint64 // likewise
 	digests   map[uint64]string // by sequence; empty if only the sequence is known
 	found     map[uint64]bool   // the sequences of the heads that were added
+	gaps      [][2]uint64       // the sequences of a parent and its child, where others lie between
 	states    map[string]bool
 	abandoned map[string]bool
 }
@@ -126,7 +127,9 @@ func (a *ancestry) add(h *Head) {
 	a.digests[sequence], a.found[sequence], a.states[h.state] = h.Digest, true, true
 	for _, p := range h.past {
 		if digest, ok := p.Parent(); ok {
-			a.digests[p.Sequence] = digest
+			if a.digests[p.Sequence] = digest; p.Sequence+1 < sequence {
+				a.gaps = append(a.gaps, [2]uint64{p.Sequence, sequence})
+			}
 		} else if digest, ok := p.Abandoned(); ok {
 			a.abandoned[digest] = true
 		} else {
@@ -150,7 +153,13 @@ func (a *ancestry) follow(h *Head) bool {
 // includes reports whether an older head is an ancestor.
 func (a *ancestry) includes(h *Head) bool {
 	digest := a.digests[h.Number[1]]
-	return h.Digest != "" && h.Number[1] <= a.lines[h.line] && (digest == "" || digest == h.Digest)
+	return h.Digest != "" && h.Number[1] <= a.lines[h.line] && (digest == "" || digest == h.Digest) && !a.skips(h.Number[1])
+}
+
+// skips reports whether a sequence lies between a head and its parent. A flush
+// that fails uses one up, and a resumed image of the writer may still take it.
+func (a *ancestry) skips(sequence uint64) bool {
+	return slices.ContainsFunc(a.gaps, func(gap [2]uint64) bool { return gap[0] < sequence && sequence < gap[1] })
 }
 
 // supersedes reports whether a head that is no ancestor can be done without.

@@ -95,7 +95,7 @@ func (h Head) BuildsOn(older Head) (builds, known bool) {
 		return h.Digest() == older.Digest(), true
 	}
 	for _, a := range h.Past {
-		if digest, ok := a.Parent(); ok && a.Sequence == older.Number[1] {
+		if digest, ok := a.Parent(); ok && a.Sequence <= older.Number[1] {
 			return digest == older.Digest(), true
 		}
 	}

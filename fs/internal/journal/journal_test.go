@@ -136,6 +136,7 @@ func TestBuildsOn(t *testing.T) {
 		"same line":      {unacknowledged, root, true, true},
 		"earlier line":   {retried, root, true, true},
 		"passed over":    {retried, unacknowledged, false, true},
+		"skipped":        {next(root, 3, "a"), unacknowledged, false, true},
 		"backwards":      {root, unacknowledged, false, true},
 		"unrelated":      {retried, next(root, 2, "c"), false, true},
 		"beyond memory":  {far, root, false, false},
