@@ -153,7 +153,7 @@ func (r *round) troubleOf(e segment.Entry) (t trouble) {
 // rescue has the volume look for other copies of what a segment has lost.
 func (r *round) rescue(ctx context.Context, e segment.Entry) (finding, error) {
 	volume, ok := r.opts.Volume.(Rescuer)
-	if !ok || e.Kind != segment.KindData || r.foreignStore() != "" {
+	if !ok || e.Kind == segment.KindMetadata || r.foreignStore() != "" {
 		return foundLoss, nil
 	}
 	repaired, err := volume.Rescue(ctx, e.Info, r.troubleOf(e).LostRanges)

@@ -123,7 +123,7 @@ func (v *Volume) Rewrite(ctx context.Context, id segment.ID) error {
 		case e.Kind == segment.KindMetadata:
 			return v.writer.writeCheckpoint(ctx)
 		case e.Kind == segment.KindSnapshot:
-			return v.rewriteSnapshot(ctx, id)
+			return v.rewriteSnapshot(ctx, id, nil)
 		}
 		c := &collection{v: v}
 		err = c.withSurvey(ctx, func(s *usage.Survey) error { return c.giveUp(ctx, s, []*usage.Segment{s.Segments[id]}) })

@@ -395,6 +395,24 @@ func TestRewriteOfASnapshotsListOfFiles(t *testing.T) {
 	wantIs(t, s.Rewrite(t.Context(), list.ID), segment.ErrLost)
 }
 
+func TestSnapshotsListOfFilesComesBackFromItsEarlierCopy(t *testing.T) {
+	w := smallWorld(t)
+	s := w.machine().write().put("a", "old")
+	_, err := s.CreateSnapshot(t.Context(), "kept")
+	must(t, err)
+	must(t, s.Rewrite(t.Context(), s.put("a", "new").segments(segment.KindSnapshot)[0].ID))
+	list := s.segments(segment.KindSnapshot)[0]
+	for name, size := range w.objects(0, piecesOf(list.ID)) {
+		must(t, w.buckets[0].Put(t.Context(), name, make([]byte, size)))
+	}
+	if report := s.gc(GCOptions{}); report.DeletedObjects > 0 {
+		t.Errorf("the earlier copy is given up for a spoilt one: %+v", report)
+	}
+	_, err = s.Rescue(t.Context(), list.Info, []segment.Range{{Len: list.Size}})
+	must(t, err)
+	w.machine().open(Options{Mode: Follow, Snapshot: "kept"}).want(content{"a": "old"})
+}
+
 // The image's uploads look like garbage to the original, which has the same lease.
 func TestGCStopsAWriterWhoseUploadsItDeletes(t *testing.T) {
 	w := smallWorld(t)

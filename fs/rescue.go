@@ -13,6 +13,7 @@ import (
 	"github.com/porfs/porfs/fs/internal/cache"
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/snapshot"
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/usage"
 )
@@ -34,8 +35,49 @@ type olderSegment struct {
 	runs []space.Run
 }
 
-// olderSegments reads the heads that the current one is sure to build on. Along
-// them no address has had two contents, which is not so on a branch.
+// readPast passes on the changes that can still be read of a head, and of those
+// that it is sure to build on. Along them no address has had two contents,
+// which is not so on a branch.
+func (v *Volume) readPast(ctx context.Context, current journal.Head, note func(meta.Change) error) error {
+	survey, err := v.heads.Survey(ctx)
+	if err != nil {
+		return err
+	}
+	streams := current.Streams()
+	for _, found := range survey.Lineage(current, nil).Unbroken() {
+		if head, err := v.heads.Load(ctx, found); err == nil { // it may just have been collected
+			streams = append(streams, head.Streams()...)
+		}
+	}
+	read := map[segment.ID]bool{}
+	for _, stream := range streams {
+		if len(stream.Segments) == 0 || read[stream.Segments[0].ID] {
+			continue
+		}
+		read[stream.Segments[0].ID] = true
+		err := journal.Read(ctx, v.client, stream)(func(key string, value []byte) error { return note(meta.Change{Key: key, Value: value}) })
+		if err != nil && !errors.Is(err, segment.ErrLost) {
+			return err
+		}
+	}
+	return nil
+}
+
+// olderTrees returns the earlier copies of a snapshot's list of files.
+func (v *Volume) olderTrees(ctx context.Context, record snapshot.Record) (trees []journal.Stream, err error) {
+	err = v.readPast(ctx, v.current(), func(c meta.Change) error {
+		if c.Key != snapshot.Key(record.Name) || c.Value == nil {
+			return nil
+		}
+		old, err := snapshot.Parse(record.Name, c.Value)
+		if err == nil && old.ID == record.ID && !slices.Equal(old.Tree.Segments, record.Tree.Segments) {
+			trees = append(trees, old.Tree)
+		}
+		return err
+	})
+	return trees, err
+}
+
 func (v *Volume) olderSegments(ctx context.Context) ([]*olderSegment, error) {
 	if err := v.older.turn.take(ctx); err != nil {
 		return nil, err
@@ -45,30 +87,11 @@ func (v *Volume) olderSegments(ctx context.Context) ([]*olderSegment, error) {
 	if began.Before(v.older.until) {
 		return v.older.segments, nil
 	}
-	survey, err := v.heads.Survey(ctx)
-	if err != nil {
-		return nil, err
-	}
 	current, state := v.freeze()
 	defer state.Close()
-	streams := current.Streams()
-	for _, found := range survey.Lineage(current, nil).Unbroken() {
-		if head, err := v.heads.Load(ctx, found); err == nil { // it may just have been collected
-			streams = append(streams, head.Streams()...)
-		}
-	}
-	found, read := map[segment.ID]*olderSegment{}, map[segment.ID]bool{}
-	for _, stream := range streams {
-		if len(stream.Segments) == 0 || read[stream.Segments[0].ID] {
-			continue
-		}
-		read[stream.Segments[0].ID] = true
-		err := journal.Read(ctx, v.client, stream)(func(key string, value []byte) error {
-			return v.noteOlder(found, state, meta.Change{Key: key, Value: value})
-		})
-		if err != nil && !errors.Is(err, segment.ErrLost) {
-			return nil, err
-		}
+	found := map[segment.ID]*olderSegment{}
+	if err := v.readPast(ctx, current, func(c meta.Change) error { return v.noteOlder(found, state, c) }); err != nil {
+		return nil, err
 	}
 	v.older.segments = slices.DeleteFunc(slices.Collect(maps.Values(found)), func(s *olderSegment) bool { return len(s.runs) == 0 || s.info.Size == 0 })
 	v.older.until = time.Now().Add(max(olderMemory, 10*time.Since(began)))
@@ -162,9 +185,10 @@ func (v *Volume) readElsewhere(p []byte, part space.Part) bool {
 	return err == nil && got.Holds(part.Range)
 }
 
-// Rescue looks for other copies of what a lost segment of data lacks. If the
-// caches and the stores hold enough records between them, it repairs the
-// segment and reports so. Otherwise a writer moves what it finds into a new one.
+// Rescue looks for other copies of what a lost segment of data, or of a
+// snapshot's list of files, lacks. If the caches and the stores hold enough
+// records between them, it repairs the segment and reports so. Otherwise a
+// writer moves what it finds into a new one.
 func (v *Volume) Rescue(ctx context.Context, info segment.Info, lost []segment.Range) (repaired bool, err error) {
 	if caches := v.caches(); caches.Hold(info) {
 		scan, err := v.client.Scan(ctx, info)
@@ -184,8 +208,31 @@ func (v *Volume) Rescue(ctx context.Context, info segment.Info, lost []segment.R
 	}
 	c := &collection{v: v}
 	return false, v.collecting(ctx, func(ctx context.Context) error {
+		state := v.db.Snapshot()
+		record, isTree, err := snapshotIn(state, info.ID)
+		if state.Close(); err != nil {
+			return err
+		} else if isTree {
+			return v.rescueTree(ctx, record, info.ID)
+		}
 		return c.withSurvey(ctx, func(s *usage.Survey) error { return v.moveRescued(ctx, s, info, lost) })
 	})
+}
+
+// rescueTree stores a snapshot's list of files again, if an earlier copy can be read.
+func (v *Volume) rescueTree(ctx context.Context, record snapshot.Record, lost segment.ID) error {
+	trees, err := v.olderTrees(ctx, record)
+	if err != nil {
+		return fmt.Errorf("looking for other copies: %w", err)
+	}
+	for _, from := range trees {
+		if err := journal.Read(ctx, v.client, from)(func(string, []byte) error { return nil }); err == nil {
+			return v.rewriteSnapshot(ctx, lost, &from)
+		} else if !errors.Is(err, segment.ErrLost) {
+			return err
+		}
+	}
+	return nil
 }
 
 func (v *Volume) moveRescued(ctx context.Context, s *usage.Survey, info segment.Info, lost []segment.Range) error {

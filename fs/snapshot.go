@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -66,7 +67,7 @@ func (v *Volume) CreateSnapshot(ctx context.Context, name string) (Snapshot, err
 		if err != nil {
 			return nil, err
 		}
-		changes := v.enterTree(record)
+		changes := v.enterTree(record, 0)
 		needed, err := usage.OfFiles(cut)
 		for r := range needed.Within(space.Everything) {
 			changes = append(changes, record.Pin(r))
@@ -96,30 +97,40 @@ func (v *Volume) DeleteSnapshot(ctx context.Context, name string) error {
 	})
 }
 
-// rewriteSnapshot uploads again the list of files that lies in a segment.
-func (v *Volume) rewriteSnapshot(ctx context.Context, id segment.ID) error {
-	return v.writer.flush(ctx, func(ctx context.Context, cut meta.Reader) (changes []meta.Change, err error) {
-		records, err := snapshot.All(cut)
-		i := slices.IndexFunc(records, func(r snapshot.Record) bool {
-			return slices.ContainsFunc(r.Tree.Segments, func(p journal.Part) bool { return p.ID == id })
-		})
-		if err != nil || i < 0 {
+// snapshotIn returns the snapshot whose list of files lies in a segment, if there is one.
+func snapshotIn(state meta.Reader, id segment.ID) (snapshot.Record, bool, error) {
+	records, err := snapshot.All(state)
+	i := slices.IndexFunc(records, func(r snapshot.Record) bool {
+		return slices.ContainsFunc(r.Tree.Segments, func(p journal.Part) bool { return p.ID == id })
+	})
+	if err != nil || i < 0 {
+		return snapshot.Record{}, false, err
+	}
+	return records[i], true, nil
+}
+
+// rewriteSnapshot uploads again the list of files that lies in a segment. It
+// reads another copy of the list if it is given one.
+func (v *Volume) rewriteSnapshot(ctx context.Context, id segment.ID, from *journal.Stream) error {
+	return v.writer.flush(ctx, func(ctx context.Context, cut meta.Reader) ([]meta.Change, error) {
+		record, ok, err := snapshotIn(cut, id)
+		if !ok {
 			return nil, err
 		}
-		record := records[i]
-		changes = forgetTree(record)
-		if record.Tree, err = journal.Write(ctx, v.client, v.opts.now(), journal.Read(ctx, v.client, record.Tree)); err != nil {
+		changes, source := forgetTree(record), *cmp.Or(from, &record.Tree)
+		if record.Tree, err = journal.Write(ctx, v.client, v.opts.now(), journal.Read(ctx, v.client, source)); err != nil {
 			return nil, fmt.Errorf("the list of files of snapshot %q: %w", record.Name, err)
 		}
-		return append(changes, v.enterTree(record)...), nil
+		return append(changes, v.enterTree(record, v.current().Number[1])...), nil
 	})
 }
 
-// enterTree returns the changes that enter a snapshot and the segments of its list of files.
-func (v *Volume) enterTree(record snapshot.Record) []meta.Change {
+// enterTree returns the changes that enter a snapshot and the segments of its
+// list of files. movedAt is as for space.MovedChange.
+func (v *Volume) enterTree(record snapshot.Record, movedAt uint64) []meta.Change {
 	changes := []meta.Change{record.Change()}
 	for _, e := range record.Tree.Entries(v.client.Layout(), segment.KindSnapshot) {
-		changes = append(changes, space.CatalogChange(e))
+		changes = append(changes, space.MovedChange(e, movedAt))
 	}
 	return changes
 }
