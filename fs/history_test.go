@@ -297,3 +297,32 @@ func TestLostDataIsNotTakenFromWhatACrashLeftInTheSpool(t *testing.T) {
 		t.Errorf("the lost file reads as %q: %v", data, err)
 	}
 }
+
+func TestSequenceRisesAfterGoingBackToALongerLine(t *testing.T) {
+	w := smallWorld(t)
+	behind := w.machine()
+	behind.write().put("a", "alpha").close()
+	s := w.machine().write()
+	for _, name := range []string{"b", "c", "d", "e", "f"} {
+		s.put(name, "").sync()
+	}
+	s.close()
+	longer, want := w.clone(t), content{"a": "alpha", "b": "", "c": "", "d": "", "e": "", "f": ""}
+	heads := w.objects(0, "heads/")
+	w.lose("heads/")
+	short := behind.open(Options{Mode: Write, Rollback: KeepLocal})
+	lost, shortTip := short.segments(segment.KindMetadata), short.current().Number
+	short.close()
+	for name, size := range heads {
+		must(t, w.buckets[0].Put(t.Context(), name, simRead(longer.buckets[0].MemoryStore, name, size)))
+	}
+	for _, e := range lost {
+		w.lose(piecesOf(e.ID))
+	}
+
+	back := w.machine().open(Options{Mode: Write, Rollback: AcceptRollback})
+	back.want(want)
+	if parent := back.current().Past[len(back.current().Past)-1]; parent.Sequence <= shortTip[1] || back.current().Number[1] <= parent.Sequence {
+		t.Errorf("after %v, head %v follows sequence %d", shortTip, back.current().Number, parent.Sequence)
+	}
+}

@@ -155,7 +155,8 @@ func (v *Volume) becomeWriter(ctx context.Context) error {
 	for _, b := range lineage.Branches {
 		after.amiss = after.amiss || b.Tip().Number == v.current().Number
 	}
-	w.sequence = max(after.top[1], after.head.Number[1], intent[1])
+	// A head that the volume went back to can have an earlier epoch and a later sequence.
+	w.sequence = max(after.top[1], after.head.Number[1], v.current().Number[1], intent[1])
 	w.checkpoint = after.unsound || after.amiss && v.opts.Rollback != RefuseRollback
 	w.unsettled.Store(lease.Contested || after.amiss)
 	return v.sawHead()
