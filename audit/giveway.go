@@ -3,6 +3,8 @@ package audit
 import (
 	"context"
 	"time"
+
+	"github.com/porfs/porfs/internal/ctxsync"
 )
 
 const (
@@ -24,7 +26,7 @@ func (a *Auditor) userIsBusy() bool { return time.Since(a.opts.Volume.LastUse())
 // most bursts of work are short.
 func (a *Auditor) awaitLull(ctx context.Context) error {
 	for began := time.Now(); a.userIsBusy() && !a.urgent.Load() && time.Since(began) < maxDelay; {
-		if err := sleep(ctx, idleAfter/8); err != nil {
+		if err := ctxsync.Sleep(ctx, idleAfter/8); err != nil {
 			return err
 		}
 	}
@@ -39,7 +41,7 @@ func (r *round) giveWay(ctx context.Context, work func() error) error {
 		credit = 0
 	}
 	for r.userIsBusy() && time.Until(r.restUntil) > credit && !r.cutShort() {
-		if err := sleep(ctx, min(time.Until(r.restUntil)-credit, idleAfter/8)); err != nil {
+		if err := ctxsync.Sleep(ctx, min(time.Until(r.restUntil)-credit, idleAfter/8)); err != nil {
 			return err
 		}
 	}
@@ -47,13 +49,4 @@ func (r *round) giveWay(ctx context.Context, work func() error) error {
 	err := work()
 	r.restUntil = time.Now().Add(owed + min(restFactor*time.Since(began), maxRest))
 	return err
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
 }

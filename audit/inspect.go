@@ -10,6 +10,7 @@ import (
 
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/internal/ctxsync"
 )
 
 // headTime is how long the writing of a head's copies may take.
@@ -63,7 +64,7 @@ func (r *round) findFaults(ctx context.Context) (anchor.Head, []anchor.Fault) {
 	head := r.opts.Volume.Head()
 	faults := r.opts.Anchor.Check(ctx, head, false)
 	// A reader can see a head before its writer has stored every copy.
-	if r.opts.ReadOnly && slices.ContainsFunc(faults, isDamaged) && sleep(ctx, headTime) == nil {
+	if r.opts.ReadOnly && slices.ContainsFunc(faults, isDamaged) && ctxsync.Sleep(ctx, headTime) == nil {
 		faults = r.opts.Anchor.Check(ctx, head, false)
 	}
 	// Garbage collection deletes heads that are no longer the newest.

@@ -12,11 +12,10 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/porfs/porfs/audit/internal/proof"
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/internal/filelock"
 	"github.com/porfs/porfs/por"
 )
 
@@ -28,6 +27,7 @@ type Tickets struct {
 	Manifest *Manifest
 
 	file    *os.File
+	lock    *filelock.Lock
 	marksAt int64
 	marks   []byte // for each audit, whether it is used
 	tests   []keylessTest
@@ -40,18 +40,22 @@ func OpenTickets(path string) (*Tickets, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Tickets{file: file}
+	lock, err := filelock.Try(path)
+	if errors.Is(err, filelock.ErrHeld) {
+		err = fmt.Errorf("%s: another audit is using it: %w", path, err)
+	}
+	if err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	t := &Tickets{file: file, lock: lock}
 	if err := t.load(); err != nil {
-		_ = file.Close() // nothing was written
+		_ = t.Close() // nothing was written
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return t, nil
 }
 
 func (t *Tickets) load() (err error) {
-	if err := unix.Flock(int(t.file.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
-		return fmt.Errorf("another audit is using it: %w", err)
-	}
 	if t.Manifest, err = readManifest(t.file, ticketMagic, "a file of tickets"); err != nil {
 		return err
 	}
@@ -80,7 +84,10 @@ func (t *Tickets) load() (err error) {
 }
 
 // Close releases the file.
-func (t *Tickets) Close() error { return t.file.Close() }
+func (t *Tickets) Close() error {
+	defer t.lock.Release()
+	return t.file.Close()
+}
 
 // Left returns how many audits have not been used.
 func (t *Tickets) Left() int { return bytes.Count(t.marks, []byte{0}) }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/internal/ctxsync"
 )
 
 const (
@@ -35,7 +36,7 @@ func (a *Auditor) Run(ctx context.Context) {
 			wait = lookEvery
 		}
 		pause := min(max(minPause, restFactor*effort), lookEvery)
-		if sleep(ctx, pause) != nil {
+		if ctxsync.Sleep(ctx, pause) != nil {
 			return
 		}
 		select {

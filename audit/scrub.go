@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/internal/ctxsync"
 )
 
 // DefaultScrubEvery suits stores that do not charge for reads.
@@ -58,7 +59,7 @@ func (a *Auditor) Scrub(ctx context.Context, every time.Duration) {
 		if wait > 0 { // looking for work has its cost in a large volume
 			wait = max(min(wait, lookEvery), restFactor*time.Since(began))
 		}
-		if sleep(ctx, wait) != nil {
+		if ctxsync.Sleep(ctx, wait) != nil {
 			return
 		}
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/internal/ctxsync"
 )
 
 const (
@@ -65,7 +66,7 @@ func (a *Auditor) Watch(ctx context.Context) {
 	}
 	var last outline
 	var due time.Time
-	for sleep(ctx, watchEvery) == nil {
+	for ctxsync.Sleep(ctx, watchEvery) == nil {
 		began, s := time.Now(), a.standing()
 		now := outline{s.Forked != nil, s.Stalled != nil, s.Unchecked != nil, s.Setbacks}
 		if now == last && began.Before(due) {

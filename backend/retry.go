@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"strings"
 	"time"
+
+	"github.com/porfs/porfs/internal/backoff"
+	"github.com/porfs/porfs/internal/ctxsync"
 )
 
 const (
@@ -106,10 +108,13 @@ func retry(ctx context.Context, attempt func() error) error {
 // A budget holds the attempts and the time that are left to one call.
 type budget struct {
 	failures int
+	pauses   *backoff.Backoff
 	deadline time.Time
 }
 
-func newBudget() budget { return budget{deadline: time.Now().Add(retryWindow)} }
+func newBudget() budget {
+	return budget{pauses: backoff.Jittered(firstBackoff, retryWindow), deadline: time.Now().Add(retryWindow)}
+}
 
 // again waits until the next attempt is due. If none is, it returns the call's
 // result.
@@ -117,17 +122,10 @@ func (b *budget) again(ctx context.Context, err error) (bool, error) {
 	if answered(err) {
 		return false, err
 	}
-	backoff := firstBackoff << b.failures
-	backoff -= rand.N(backoff / 2)
+	pause := b.pauses.Next()
 	b.failures++
-	if b.failures < maxAttempts && time.Until(b.deadline) > backoff {
-		select {
-		case <-time.After(backoff):
-			if ctx.Err() == nil {
-				return true, nil
-			}
-		case <-ctx.Done():
-		}
+	if b.failures < maxAttempts && time.Until(b.deadline) > pause && ctxsync.Sleep(ctx, pause) == nil && ctx.Err() == nil {
+		return true, nil
 	}
 	if done := ctx.Err(); done != nil && !errors.Is(err, done) {
 		err = fmt.Errorf("%w (%w)", err, done)

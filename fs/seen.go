@@ -13,6 +13,7 @@ import (
 
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/fs/internal/journal"
+	"github.com/porfs/porfs/internal/atomicfile"
 )
 
 // What one process learns of the stores, the others on this machine must know
@@ -107,5 +108,5 @@ func (v *Volume) sharedSetbacks() int {
 
 // shareSetback outlasts the process, so that an auditor hears of it whenever one next runs.
 func (v *Volume) shareSetback() error {
-	return replaceFile(v.setbacksPath(), strconv.AppendInt(nil, int64(v.sharedSetbacks())+1, 10))
+	return atomicfile.Write(v.setbacksPath(), strconv.AppendInt(nil, int64(v.sharedSetbacks())+1, 10))
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/location"
+	"github.com/porfs/porfs/internal/atomicfile"
 	"github.com/porfs/porfs/keystore"
 )
 
@@ -95,30 +96,10 @@ func (s *State) save() error {
 		s.record.Stores = append(s.record.Stores, loc.String())
 	}
 	data, _ := json.MarshalIndent(s.record, "", "  ") // plain data
-	if err := replaceFile(s.path(recordFile), append(data, '\n')); err != nil {
+	if err := atomicfile.Write(s.path(recordFile), append(data, '\n')); err != nil {
 		return fmt.Errorf("remembering the volume: %w", err)
 	}
 	return nil
-}
-
-func replaceFile(name string, data []byte) error {
-	f, err := os.CreateTemp(filepath.Dir(name), ".new-")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(f.Name())
-	_, err = f.Write(data)
-	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
-		return err
-	}
-	if err := os.Rename(f.Name(), name); err != nil {
-		return err
-	}
-	dir, err := os.Open(filepath.Dir(name))
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
 }
 
 // adopt takes over a configuration unless it is older. A store's address

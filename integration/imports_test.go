@@ -9,12 +9,13 @@ import (
 // mayImport says which other top-level folders each may import.
 // docs/architecture.md draws it.
 var mayImport = map[string][]string{
-	"cmd":         {"fs", "audit", "backend", "keystore", "por"},
-	"fs":          {"backend", "keystore", "por"},
-	"audit":       {"backend", "keystore", "por"},
-	"backend":     {"keystore", "por"},
-	"keystore":    {"por"},
+	"cmd":         {"fs", "audit", "backend", "keystore", "por", "internal"},
+	"fs":          {"backend", "keystore", "por", "internal"},
+	"audit":       {"backend", "keystore", "por", "internal"},
+	"backend":     {"keystore", "por", "internal"},
+	"keystore":    {"por", "internal"},
 	"por":         {},
+	"internal":    {},
 	"integration": {},
 }
 

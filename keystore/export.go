@@ -9,6 +9,8 @@ import (
 	"io"
 	"iter"
 	"path/filepath"
+
+	"github.com/porfs/porfs/internal/atomicfile"
 )
 
 // An audit-only key is the stream
@@ -126,7 +128,7 @@ func (ks *Keystore) importFrom(r io.Reader) error {
 		if err != nil {
 			return err
 		}
-		if err := ks.writePads(p, replaceFile); err != nil {
+		if err := ks.writePads(p, atomicfile.Write); err != nil {
 			return err
 		}
 	}
@@ -137,7 +139,7 @@ func (ks *Keystore) importFrom(r io.Reader) error {
 	if !bytes.Equal(want, sum.Sum(nil)) {
 		return errDamaged
 	}
-	return replaceFile(filepath.Join(ks.dir, keysFile), k.encode())
+	return atomicfile.Write(filepath.Join(ks.dir, keysFile), k.encode())
 }
 
 func readExportedKeys(r io.Reader) (*keys, error) {

@@ -9,8 +9,10 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"time"
+
+	"github.com/porfs/porfs/internal/atomicfile"
+	"github.com/porfs/porfs/internal/filelock"
 )
 
 // Every file in a keystore, whatever its version, is framed as
@@ -59,21 +61,6 @@ func checkVersion(v byte) error {
 	return nil
 }
 
-// replaceFile writes a file, mode 0600, atomically and durably.
-func replaceFile(path string, data []byte) error {
-	f, err := os.CreateTemp(filepath.Dir(path), tempPrefix)
-	if err != nil {
-		return err
-	}
-	if err := writeAndClose(f, data); err != nil {
-		return err
-	}
-	if err := os.Rename(f.Name(), path); err != nil {
-		return errors.Join(err, os.Remove(f.Name()))
-	}
-	return syncFolder(filepath.Dir(path))
-}
-
 // createFile writes a new file, mode 0600, durably. A crash can leave part of
 // it, which then fails its checksum.
 func createFile(path string, data []byte) error {
@@ -84,7 +71,7 @@ func createFile(path string, data []byte) error {
 	if err := writeAndClose(f, data); err != nil {
 		return err
 	}
-	if err := syncFolder(filepath.Dir(path)); err != nil {
+	if err := atomicfile.SyncDir(filepath.Dir(path)); err != nil {
 		return errors.Join(err, os.Remove(path)) // or no later attempt could succeed
 	}
 	return nil
@@ -116,16 +103,7 @@ func makeFolder(path string) error {
 	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	return syncFolder(filepath.Dir(path))
-}
-
-func syncFolder(path string) error {
-	f, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	return f.Sync()
+	return atomicfile.SyncDir(filepath.Dir(path))
 }
 
 // sweep removes from folder what crashed writers left under names that start
@@ -143,21 +121,12 @@ func sweep(folder, prefix string) error {
 	return err
 }
 
-// locked runs fn while it holds the keystore's lock. The lock file is opened
-// anew each time, so the lock excludes goroutines as well as processes.
+// locked runs fn while it holds the keystore's lock, which excludes goroutines as well as processes.
 func (ks *Keystore) locked(fn func() error) error {
-	f, err := os.OpenFile(filepath.Join(ks.dir, "lock"), os.O_RDWR|os.O_CREATE, 0o600)
+	lock, err := filelock.Wait(filepath.Join(ks.dir, "lock"))
 	if err != nil {
 		return err
 	}
-	defer f.Close()
-	for {
-		err := syscall.Flock(int(f.Fd()), syscall.LOCK_EX)
-		if err == nil {
-			return fn()
-		}
-		if !errors.Is(err, syscall.EINTR) {
-			return fmt.Errorf("lock %s: %w", f.Name(), err)
-		}
-	}
+	defer lock.Release()
+	return fn()
 }

@@ -8,6 +8,8 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+
+	"github.com/porfs/porfs/internal/atomicfile"
 )
 
 // The body of the file "head" is
@@ -49,7 +51,7 @@ func (ks *Keystore) SawHead(n [2]uint64) error {
 			return err
 		}
 		body := binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(nil, n[0]), n[1])
-		return replaceFile(filepath.Join(ks.dir, headFile), frame(headMagic, body))
+		return atomicfile.Write(filepath.Join(ks.dir, headFile), frame(headMagic, body))
 	})
 	if err != nil {
 		return fmt.Errorf("record the newest head: %w", err)

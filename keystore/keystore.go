@@ -19,6 +19,7 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"github.com/porfs/porfs/internal/atomicfile"
 	"github.com/porfs/porfs/por"
 )
 
@@ -49,7 +50,7 @@ func Create(dir string, master MasterKey, mode TagMode) (*Keystore, error) {
 		return nil, fmt.Errorf("unknown tag mode %q; choose %s or %s", mode, TagsRandom, TagsDerived)
 	}
 	ks, err := build(dir, func(temp string) error {
-		return replaceFile(filepath.Join(temp, keysFile), newKeys(master, mode).encode())
+		return atomicfile.Write(filepath.Join(temp, keysFile), newKeys(master, mode).encode())
 	})
 	if err != nil {
 		return nil, fmt.Errorf("create keystore %s: %w", dir, err)
@@ -82,7 +83,7 @@ func build(dir string, fill func(temp string) error) (*Keystore, error) {
 	if err := syscall.Rename(temp, dir); err != nil {
 		return nil, err
 	}
-	if err := syncFolder(parent); err != nil {
+	if err := atomicfile.SyncDir(parent); err != nil {
 		return nil, err
 	}
 	return Open(dir)
@@ -162,7 +163,7 @@ func (ks *Keystore) RotateKey() error {
 		}
 		next := *k
 		next.alphas = append(k.alphas[:len(k.alphas):len(k.alphas)], randomAlpha())
-		if err := replaceFile(filepath.Join(ks.dir, keysFile), next.encode()); err != nil {
+		if err := atomicfile.Write(filepath.Join(ks.dir, keysFile), next.encode()); err != nil {
 			return err
 		}
 		_, err = ks.reload()

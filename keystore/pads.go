@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"github.com/porfs/porfs/internal/atomicfile"
 	"github.com/porfs/porfs/por"
 )
 
@@ -109,14 +110,14 @@ func (ks *Keystore) ReplaceTags(segment []byte, t *Tags) error {
 	for i := range t.Pads {
 		p.pads = append(p.pads, t.Pads[i][:]...)
 	}
-	return ks.writePads(p, replaceFile)
+	return ks.writePads(p, atomicfile.Write)
 }
 
 // Prune deletes the pads of every segment that keep rejects, and what crashes
 // left behind. Pads are stored before their segment, so keep must also accept
 // the segments that are being sealed.
 func (ks *Keystore) Prune(keep func(segment []byte) bool) error {
-	err := sweep(ks.dir, tempPrefix)
+	err := sweep(ks.dir, atomicfile.TempPrefix)
 	for first := range 256 {
 		if err == nil {
 			err = pruneFolder(ks.padFolder(byte(first)), keep)
@@ -145,7 +146,7 @@ func pruneFolder(folder string, keep func(segment []byte) bool) error {
 			return err
 		}
 	}
-	return sweep(folder, tempPrefix)
+	return sweep(folder, atomicfile.TempPrefix)
 }
 
 func checkSegment(segment []byte, n int) error {

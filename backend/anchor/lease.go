@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/internal/ctxsync"
 )
 
 // A lease needs no conditional write, only listings that show what was written
@@ -202,18 +203,9 @@ func (a *Anchor) Acquire(ctx context.Context, me Holder, after uint64, takeover 
 		if attempt == claimAttempts {
 			return nil, fmt.Errorf("%w by %q, which claims it at this moment", ErrLeaseHeld, rivals[0].Holder.Name)
 		}
-		if err := sleep(ctx, rand.N(time.Duration(attempt)*200*time.Millisecond)); err != nil {
+		if err := ctxsync.Sleep(ctx, rand.N(time.Duration(attempt)*200*time.Millisecond)); err != nil {
 			return nil, err
 		}
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
 	}
 }
 
@@ -230,7 +222,7 @@ func (a *Anchor) checkAbandoned(ctx context.Context, c claim, me Holder, now fun
 			"or if that machine is gone, wait or use --takeover", ErrLeaseHeld, c.Holder.Name, left.Round(time.Second))
 	}
 	for wait := min(left, LeaseTime) - (LeaseTime - silenceTime); wait > 0; wait -= watchPause {
-		if err := sleep(ctx, min(wait, watchPause)); err != nil {
+		if err := ctxsync.Sleep(ctx, min(wait, watchPause)); err != nil {
 			return err
 		}
 		claims, err := a.claims(ctx, c.epoch, "")

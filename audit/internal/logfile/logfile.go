@@ -12,7 +12,6 @@ package logfile
 
 import (
 	"bufio"
-	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -22,7 +21,8 @@ import (
 	"os"
 	"path/filepath"
 
-	"golang.org/x/sys/unix"
+	"github.com/porfs/porfs/internal/atomicfile"
+	"github.com/porfs/porfs/internal/filelock"
 )
 
 const (
@@ -38,11 +38,11 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // A File belongs to one process at a time, and is not safe for concurrent use.
 type File struct {
-	path   string
-	folder *os.File // locked
-	file   *os.File // nil if entries are missing from it, until the next rewrite
-	size   int64
-	fresh  int64 // the size after the latest rewrite
+	path  string
+	lock  *filelock.Lock // on the folder
+	file  *os.File       // nil if entries are missing from it, until the next rewrite
+	size  int64
+	fresh int64 // the size after the latest rewrite
 }
 
 // Open locks a folder, making it if need be, and passes each entry of its log
@@ -52,18 +52,16 @@ func Open(dir string, replay func(entry []byte) error) (f *File, intact bool, er
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, false, err
 	}
-	folder, err := os.Open(dir)
-	if err != nil {
+	lock, err := filelock.Try(dir)
+	if errors.Is(err, filelock.ErrHeld) {
+		return nil, false, fmt.Errorf("%s is %w", dir, err)
+	} else if err != nil {
 		return nil, false, err
 	}
-	f = &File{path: filepath.Join(dir, "log"), folder: folder}
-	if err = unix.Flock(int(folder.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
-		err = fmt.Errorf("%s is in use by another porfs process: %w", dir, err)
-	} else {
-		intact, err = f.load(replay)
-	}
-	if err != nil {
-		_ = folder.Close()
+	f = &File{path: filepath.Join(dir, "log"), lock: lock}
+	_ = atomicfile.RemoveLeftovers(f.path) // they only waste space
+	if intact, err = f.load(replay); err != nil {
+		lock.Release()
 		return nil, false, err
 	}
 	return f, intact, nil
@@ -92,8 +90,7 @@ func (f *File) load(replay func([]byte) error) (intact bool, err error) {
 		}
 		data = data[frameSize+len(entry):]
 	}
-	f.file, err = os.OpenFile(f.path, os.O_WRONLY|os.O_APPEND, 0)
-	return true, err
+	return true, f.openForAppending()
 }
 
 func frame(entry []byte) []byte {
@@ -126,19 +123,16 @@ func (f *File) Sync(all iter.Seq[[]byte]) error {
 		}
 		f.abandon()
 	}
-	temp, err := os.OpenFile(f.path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
+	if err := atomicfile.WriteFunc(f.path, func(to *os.File) error { return f.write(to, all) }); err != nil {
 		return err
 	}
-	if err = f.write(temp, all); err == nil {
-		err = os.Rename(temp.Name(), f.path)
-	}
-	if err != nil {
-		_, _ = temp.Close(), os.Remove(temp.Name()) // the first error is the one to tell
-		return err
-	}
-	f.file, f.fresh = temp, f.size
-	return f.folder.Sync()
+	f.fresh = f.size
+	return f.openForAppending()
+}
+
+func (f *File) openForAppending() (err error) {
+	f.file, err = os.OpenFile(f.path, os.O_WRONLY|os.O_APPEND, 0)
+	return err
 }
 
 func (f *File) write(to *os.File, all iter.Seq[[]byte]) error {
@@ -152,17 +146,16 @@ func (f *File) write(to *os.File, all iter.Seq[[]byte]) error {
 	if err := w.Flush(); err != nil {
 		return err
 	}
-	if _, err := to.WriteAt(binary.LittleEndian.AppendUint64(nil, uint64(f.size)), int64(len(magic)+1)); err != nil {
-		return err
-	}
-	return to.Sync()
+	_, err := to.WriteAt(binary.LittleEndian.AppendUint64(nil, uint64(f.size)), int64(len(magic)+1))
+	return err
 }
 
 // Close releases the folder. It does not sync.
 func (f *File) Close() error {
+	defer f.lock.Release()
 	var err error
 	if f.file != nil {
 		err, f.file = f.file.Close(), nil
 	}
-	return cmp.Or(err, f.folder.Close())
+	return err
 }

@@ -6,12 +6,13 @@ package control
 import (
 	"crypto/sha256"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/porfs/porfs/internal/atomicfile"
 )
 
 // version covers the records and the messages.
@@ -87,11 +88,7 @@ func (r Registry) write(record Record) error {
 		_ = os.Remove(r.path(old.Socket)) // a process that ended well has done so
 	}
 	data, _ := json.Marshal(record) // plain data
-	temp := r.path(record.Socket + ".new")
-	if err := os.WriteFile(temp, data, 0o600); err != nil {
-		return errors.Join(err, os.Remove(temp))
-	}
-	return os.Rename(temp, path)
+	return atomicfile.Write(path, data)
 }
 
 // withAddress gives fn a name for a socket that is short enough for the
