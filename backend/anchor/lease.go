@@ -48,6 +48,8 @@ var (
 	ErrLeaseHeld = errors.New("the volume is in use for writing")
 	// ErrReplaced means that another writer has taken the volume over.
 	ErrReplaced = errors.New("another writer has taken the volume over")
+	// ErrLeaseWrite marks a failure to write the lease. The stores' error is wrapped with it.
+	ErrLeaseWrite = errors.New("writing the lease")
 )
 
 // A Holder is a state folder on a machine.
@@ -256,7 +258,7 @@ func (l *Lease) put(ctx context.Context, released bool) error {
 		return m.Put(ctx, c.name, data)
 	})
 	if err != nil {
-		return fmt.Errorf("writing the lease: %w", err)
+		return fmt.Errorf("%w: %w", ErrLeaseWrite, err)
 	}
 	return nil
 }

@@ -6,13 +6,13 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"strings"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/rs/zerolog"
 
 	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/cmd/porfs/internal/control"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 	"github.com/porfs/porfs/fs"
@@ -107,7 +107,7 @@ func (m *mountCommand) open(ctx context.Context, t target, opts fs.Options) (s *
 			}
 			return control.ErrGone
 		}
-		if s, err = openSession(ctx, t, opts, m.audit); errors.Is(err, backend.ErrDenied) && strings.Contains(err.Error(), "writing the lease") {
+		if s, err = openSession(ctx, t, opts, m.audit); errors.Is(err, backend.ErrDenied) && errors.Is(err, anchor.ErrLeaseWrite) {
 			return fmt.Errorf("%w, or mount with --read-only", err)
 		}
 		return err
