@@ -10,6 +10,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/porfs/porfs/audit/internal/catalog"
+	"github.com/porfs/porfs/audit/internal/ledger"
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/fault"
@@ -104,7 +106,7 @@ func TestLossIsNamed(t *testing.T) {
 	w.audit(Request{}, Healthy)
 }
 
-func TestLostMetadataIsWrittenAnew(t *testing.T) {
+func TestLostMetadataIsRewritten(t *testing.T) {
 	w := newWorld(t, 1)
 	e := w.add("", 5000)
 	w.deleteSegment(e)
@@ -134,7 +136,10 @@ func TestThousandAudits(t *testing.T) {
 			w.spoil(e, e.Distance())
 		}
 		for range 1000 {
-			clear(w.ledger.verdicts) // each audit starts from no knowledge
+			w.ledger.RecordPass(e.ID, ledger.Evidence{}, time.Now()) // each audit starts from no knowledge
+			if w.ledger.Verdict(e.ID) != (ledger.Verdict{}) {
+				t.Fatal("the verdict was not cleared")
+			}
 			w.audit(Request{NoRepair: true}, want)
 		}
 	}
@@ -184,7 +189,7 @@ func TestUnansweredChallengeIsAskedAgain(t *testing.T) {
 		})
 		for state := Healthy; state == Healthy; {
 			s, err := w.Audit(t.Context(), Request{NoRepair: true})
-			check(t, err)
+			must(t, err)
 			state = s.State
 		}
 		w.reopen()
@@ -275,7 +280,7 @@ func TestMostEndangeredGoesFirst(t *testing.T) {
 func TestSmallObjectsAreRepaired(t *testing.T) {
 	w := newWorld(t, 1)
 	w.add("/f", 1000)
-	check(t, w.raw[0].Delete(t.Context(), "config.0", "heads/0000000000000001-0000000000000001.2"))
+	must(t, w.raw[0].Delete(t.Context(), "config.0", "heads/0000000000000001-0000000000000001.2"))
 	if s := w.audit(Request{NoRepair: true}, Degraded); len(s.Stores[0].Faults) != 2 {
 		t.Errorf("faults: %v", s.Stores[0].Faults)
 	}
@@ -319,7 +324,7 @@ func TestAuditLeavesOutWhatIsWrittenMeanwhile(t *testing.T) {
 	late := w.add("/late", 1000)
 	w.drop(late.ID)
 	w.audit(Request{Progress: func(string, int, int) {
-		w.locked(func() { w.entries = sorted(append(slices.Clone(w.entries), late)) })
+		w.locked(func() { w.entries = catalog.Sort(append(slices.Clone(w.entries), late)) })
 	}}, Healthy)
 	w.wantState(Unproven)
 }
@@ -351,7 +356,8 @@ func TestRebuildKey(t *testing.T) {
 		want int
 	}{{false, 3}, {false, 0}, {true, 3}} {
 		rebuilt, err := w.RebuildKey(t.Context(), step.all, nil)
-		if check(t, err); rebuilt != step.want {
+		must(t, err)
+		if rebuilt != step.want {
 			t.Errorf("%+v: rebuilt %d", step, rebuilt)
 		}
 		if got := w.wantState(Healthy).Evidence.Guarantees; got["unconditional"] != 3 {

@@ -9,6 +9,8 @@ import (
 	"testing"
 	"testing/cryptotest"
 
+	"github.com/porfs/porfs/audit/internal/check"
+	"github.com/porfs/porfs/audit/internal/ledger"
 	"github.com/porfs/porfs/audit/internal/proof"
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/segment"
@@ -29,7 +31,7 @@ func (w *world) tappedProver(tap func(q *proof.Query, responses [][]byte) error)
 	honest := w.prover(nil).responder
 	return &Prover{responderFunc(func(ctx context.Context, q *proof.Query) ([][]byte, error) {
 		responses, err := honest.Respond(ctx, q)
-		check(w.t, err)
+		must(w.t, err)
 		return responses, tap(q, responses)
 	})}
 }
@@ -87,8 +89,8 @@ func TestChallengesAreRandom(t *testing.T) {
 		audits[scheme] = func(s *transcript) {
 			path := w.tickets(scheme, 2)
 			for range 2 {
-				_, err := w.redeem(path, w.tappedProver(s.add))
-				check(t, err)
+				_, err := w.useTickets(path, w.tappedProver(s.add))
+				must(t, err)
 			}
 		}
 	}
@@ -155,8 +157,8 @@ func TestEveryResponseOfAProverIsChecked(t *testing.T) {
 	w := newWorld(t, 1, func(w *world) { w.opts.OnAlert = nil })
 	w.addMany(2, 50_000)
 	for _, full := range []bool{false, true} {
-		first, narrowing, err := proverRounds(full, DefaultConfidence)
-		check(t, err)
+		first, narrowing, err := check.ProverTests(full, DefaultConfidence)
+		must(t, err)
 		// One response is false in the group's query, and in that of each half.
 		for spoilt := range max(first.Challenges, narrowing.Challenges) {
 			prover := w.tappedProver(func(_ *proof.Query, responses [][]byte) error {
@@ -165,8 +167,8 @@ func TestEveryResponseOfAProverIsChecked(t *testing.T) {
 			})
 			w.audit(Request{Prover: prover, Full: full}, Healthy)
 			for _, e := range w.entries {
-				if v := w.ledger.verdict(e.ID); v.Method != methodFullRead {
-					t.Fatalf("full %v: response %d was false, and a segment passed with %+v", full, spoilt, v.test())
+				if v := w.ledger.Verdict(e.ID); v.Method != ledger.MethodFullRead {
+					t.Fatalf("full %v: response %d was false, and a segment passed with %+v", full, spoilt, v.Test())
 				}
 			}
 		}
@@ -179,7 +181,7 @@ func TestEveryResponseToTicketsIsChecked(t *testing.T) {
 	for _, scheme := range ticketSchemes {
 		path := w.tickets(scheme, 1)
 		unused, err := os.ReadFile(path)
-		check(t, err)
+		must(t, err)
 		spoilt, total := 0, 1
 		prover := w.tappedProver(func(_ *proof.Query, responses [][]byte) error {
 			total = len(responses)
@@ -187,10 +189,10 @@ func TestEveryResponseToTicketsIsChecked(t *testing.T) {
 			return nil
 		})
 		for ; spoilt < total; spoilt++ {
-			check(t, os.WriteFile(path, unused, 0o600))
-			got, err := w.redeem(path, prover)
+			must(t, os.WriteFile(path, unused, 0o600))
+			got, err := w.useTickets(path, prover)
 			if err != nil || got.State != Degraded || got.Weakest.Correct != got.Weakest.Challenges-1 {
-				t.Fatalf("%s: response %d was false: %s, %v", scheme, spoilt, appendJSON(nil, got), err)
+				t.Fatalf("%s: response %d was false: %s, %v", scheme, spoilt, asJSON(got), err)
 			}
 		}
 	}

@@ -1,9 +1,5 @@
 package audit
 
-import (
-	"github.com/porfs/porfs/backend"
-)
-
 // A Cost is what auditing and repair have spent.
 type Cost struct {
 	Reads           int64 `json:"reads"`
@@ -15,22 +11,8 @@ type Cost struct {
 	ProverBytes     int64 `json:"prover_bytes"`
 }
 
-func costOf(s backend.Stats) Cost {
-	return Cost{Reads: s.Reads, Writes: s.Writes, Lists: s.Lists, BytesRead: s.BytesRead, BytesWritten: s.BytesWritten}
-}
-
 // Requests returns the number of requests to the stores.
 func (c Cost) Requests() int64 { return c.Reads + c.Writes + c.Lists }
-
-func (c *Cost) add(d Cost) {
-	c.Reads += d.Reads
-	c.Writes += d.Writes
-	c.Lists += d.Lists
-	c.BytesRead += d.BytesRead
-	c.BytesWritten += d.BytesWritten
-	c.ProverResponses += d.ProverResponses
-	c.ProverBytes += d.ProverBytes
-}
 
 // Prices are a provider's, in dollars.
 type Prices struct {

@@ -2,6 +2,8 @@ package audit
 
 import (
 	"time"
+
+	"github.com/porfs/porfs/audit/internal/ledger"
 )
 
 // An Event is one round of auditing, or a run of scheduled rounds that found
@@ -25,23 +27,23 @@ type Event struct {
 	Notes   []string `json:"notes,omitempty"` // the first few
 }
 
-const kindScheduled = "scheduled"
-
-// unasked reports whether nobody waits for a round of that kind.
-func unasked(kind string) bool { return kind == kindScheduled || kind == kindScrub }
-
-func (e *Event) eventful() bool { return e.Damaged+e.Repaired+e.Pieces+e.Objects > 0 }
-
-// absorb adds a later event to e, if it says the same and is soon enough.
-func (e *Event) absorb(next Event, within time.Duration) bool {
-	if !unasked(e.Kind) || next.Kind != e.Kind || e.State != next.State ||
-		e.eventful() || next.eventful() || len(e.Notes) != len(next.Notes) || next.Time.Sub(e.Time) > within {
-		return false
+// Log returns the history, oldest first. It keeps the latest 1,000 events.
+func (a *Auditor) Log() []Event {
+	var events []Event
+	for _, e := range a.ledger.History() {
+		events = append(events, *newEvent(&e))
 	}
-	e.Until, e.Notes = next.Until, next.Notes
-	e.Tested += next.Tested
-	e.Challenges += next.Challenges
-	e.Weakest = weaker(e.Weakest, next.Weakest)
-	e.Cost.add(next.Cost)
-	return true
+	return events
+}
+
+// newEvent returns a copy of e, which may be nil.
+func newEvent(e *ledger.Event) *Event {
+	if e == nil {
+		return nil
+	}
+	return &Event{
+		Time: e.Time, Until: e.Until, Kind: string(e.Kind), State: State(e.State),
+		Tested: e.Tested, Damaged: e.Damaged, Repaired: e.Repaired, Pieces: e.Pieces, Objects: e.Objects, Challenges: e.Challenges,
+		Weakest: newTest(e.Weakest), Cost: Cost(e.Cost), Notes: e.Notes,
+	}
 }

@@ -3,6 +3,9 @@ package audit
 import (
 	"fmt"
 	"slices"
+
+	"github.com/porfs/porfs/audit/internal/health"
+	"github.com/porfs/porfs/audit/internal/ledger"
 )
 
 func plural(n int, one, many string) string {
@@ -13,16 +16,16 @@ func plural(n int, one, many string) string {
 }
 
 // explain says what the state means, and what to do about it.
-func (s *Status) explain(readOnly bool) {
+func (s *Status) explain(readOnly, needsListing bool) {
 	repair := "Run 'porfs repair'"
 	if readOnly {
 		repair = "Run 'porfs repair' where the volume can be written"
 	}
 	failing := slices.IndexFunc(s.Stores, func(store StoreStatus) bool { return store.Problem != "" })
 	switch {
-	case s.State == Lost && !s.has(concernFork):
+	case s.State == Lost && !s.hasConcern(health.ConcernFork):
 		s.explainLoss(repair)
-	case s.State >= Degraded && s.has(concernFork): // a branch may hold what seems lost
+	case s.State >= Degraded && s.hasConcern(health.ConcernFork): // a branch may hold what seems lost
 		s.Meaning = "The stores hold a branch of the volume's history that this state does not build on. It may hold synced changes " +
 			"that are nowhere else. Until it is dropped, no sync is acknowledged and no garbage is deleted."
 		s.Action = "Run 'porfs history'. Copy out what you need with 'porfs restore --head HEAD', then run 'porfs history drop HEAD'."
@@ -32,25 +35,25 @@ func (s *Status) explain(readOnly bool) {
 	case s.State == Degraded:
 		s.Meaning = plural(s.Segments.Degraded, "segment is", "segments are") + " damaged. No byte is known to be lost: reads rebuild what they need from parity."
 		s.Action = repair + ", unless a mount is auditing in the background and does so by itself."
-	case s.State == Unproven && s.has(concernUploads) && failing < 0:
+	case s.State == Unproven && s.hasConcern(health.ConcernUploads) && failing < 0:
 		s.Meaning = "This machine is not keeping the store up to date. A new machine would not get the latest changes."
-		s.Action = "Mend what the reason below names, then run 'porfs sync'. If another writer has taken over, unmount."
+		s.Action = "Fix what the reason below names, then run 'porfs sync'. If another writer has taken over, unmount."
 	case s.State == Unproven && failing >= 0:
 		s.Meaning = "A store could not be checked, so nothing is known of what it holds now. No damage has been seen."
 		s.Action = "Check the network, the credentials and the store, then run 'porfs audit run'."
 		if len(s.Stores) > 1 {
 			s.Action += " If the store is gone for good, run 'porfs store replace'."
 		}
-	case s.State == Unproven && s.has(concernStores):
+	case s.State == Unproven && s.hasConcern(health.ConcernStores):
 		s.Meaning = "It is not known whether a new machine could open the volume from these stores."
-		s.Action = "Mend what the reason below names, then run 'porfs audit run'."
+		s.Action = "Fix what the reason below names, then run 'porfs audit run'."
 	case s.State == Unproven && len(s.Problems) > 0:
 		s.Meaning = plural(s.Segments.Unproven-s.Untested-s.Overdue, "segment", "segments") + " could not be judged; the reasons are below."
 		s.Action = "Run 'porfs audit run'."
 	case s.State == Unproven && s.Overdue > 0:
 		s.Meaning = plural(s.Overdue, "segment is", "segments are") + " overdue for a test. No damage has been seen."
 		s.Action = "Run 'porfs audit run', or keep the volume mounted."
-	case s.State == Unproven && s.Untested == 0 && s.unlisted:
+	case s.State == Unproven && s.Untested == 0 && needsListing:
 		s.Meaning = "The stores have not been listed lately, or may have changed since. No damage has been seen."
 		s.Action = "Wait for the mount to list them, or run 'porfs audit run'."
 	case s.State == Unproven:
@@ -61,12 +64,12 @@ func (s *Status) explain(readOnly bool) {
 	default:
 		s.Meaning, s.Action = "Every segment passed a recent test of retrievability, and no damage was seen.", ""
 	}
-	if s.Action == "" && s.Evidence.Guarantees[guaranteeNames[guaranteeGCM]] > 0 {
+	if s.Action == "" && s.Evidence.Guarantees[ledger.GuaranteeGCM.String()] > 0 {
 		s.Action = "Pads are missing from this machine's keystore, so tests go by the GCM tags. 'porfs key rebuild' restores the unconditional guarantee."
 	}
 }
 
-func (s *Status) has(kind string) bool {
+func (s *Status) hasConcern(kind string) bool {
 	return slices.ContainsFunc(s.Concerns, func(c Concern) bool { return c.Kind == kind })
 }
 
@@ -78,7 +81,7 @@ func (s *Status) explainLoss(repair string) {
 		s.Meaning = "Some data is in no segment."
 	}
 	if len(s.LostFiles)+len(s.LostSnapshots) == 0 {
-		s.Action = repair + ": it writes anew all that can be saved."
+		s.Action = repair + ": it rewrites all that can be saved."
 		return
 	}
 	s.Meaning += " Reading the lost parts of what is listed below gives an I/O error; all other bytes still read."

@@ -4,6 +4,8 @@ import (
 	"maps"
 	"testing"
 	"time"
+
+	"github.com/porfs/porfs/audit/internal/ledger"
 )
 
 func (w *world) wantGuarantee(s *Status, want string) {
@@ -21,8 +23,8 @@ func TestSeededChallengesAreCalledComputational(t *testing.T) {
 	w.wantGuarantee(w.audit(Request{Prover: prover}, Healthy), "unconditional")
 	w.wantGuarantee(w.audit(Request{Full: true}, Healthy), "unconditional")
 	for _, scheme := range ticketSchemes {
-		got, err := w.redeem(w.tickets(scheme, 1), nil)
-		check(t, err)
+		got, err := w.useTickets(w.tickets(scheme, 1), nil)
+		must(t, err)
 		contains(t, got.Weakest.Guarantee, "computational")
 	}
 }
@@ -31,10 +33,10 @@ func TestStoredVerdictsOfSeededChallengesAreRelabelled(t *testing.T) {
 	w := newWorld(t, 1)
 	e := w.add("/f", 50_000)
 	w.audit(Request{}, Healthy)
-	for method, want := range map[uint8]string{methodProverFull: "computational", methodProver: "unconditional"} {
-		stored := evidence{Time: time.Now().UnixNano(), Method: method, Guarantee: guaranteeUnconditional}
-		w.ledger.pass(e.ID, stored, time.Now())
-		w.ledger.log(Event{Kind: "audit", Tested: 1, Weakest: stored.test()})
+	for method, want := range map[ledger.Method]string{ledger.MethodProverFull: "computational", ledger.MethodProver: "unconditional"} {
+		stored := ledger.Evidence{UnixNano: time.Now().UnixNano(), Method: method, Guarantee: ledger.GuaranteeUnconditional}
+		w.ledger.RecordPass(e.ID, stored, time.Now())
+		w.ledger.AddEvent(ledger.Event{Kind: "audit", Tested: 1, Weakest: stored.Test()})
 		w.reopen()
 		w.wantGuarantee(w.wantState(Healthy), want)
 	}

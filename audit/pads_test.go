@@ -16,7 +16,7 @@ import (
 func keysIn(dir string) func(*world) {
 	return func(w *world) {
 		keys, err := keystore.Create(dir, w.master, keystore.TagsRandom)
-		check(w.t, err)
+		must(w.t, err)
 		w.opts.Keys = keys
 		w.opts.Segments = segment.NewClient(w.newPool(), w.opts.Anchor.Config().Layout, keys, segment.Options{})
 		w.t.Cleanup(w.opts.Segments.Close)
@@ -44,14 +44,14 @@ func TestCorruptPadsAreRefusedUntilRebuilt(t *testing.T) {
 		"swapped":   func(v victim) error { return write(v, v.other) },
 		"wrong length": func(v victim) error {
 			tags, err := v.opts.Keys.Tags(v.ID[:], v.N())
-			check(v.t, err)
+			must(v.t, err)
 			tags.Pads = tags.Pads[1:]
 			return v.opts.Keys.ReplaceTags(v.ID[:], tags)
 		},
 		"of another keystore": func(v victim) error {
 			dir := filepath.Join(v.t.TempDir(), "keys")
 			keys, err := keystore.Create(dir, v.master, keystore.TagsRandom)
-			check(v.t, err)
+			must(v.t, err)
 			_, err = keys.NewTags(v.ID[:], v.N())
 			return errors.Join(err, os.Rename(padPath(dir, v.Entry), v.path))
 		},
@@ -63,10 +63,10 @@ func TestCorruptPadsAreRefusedUntilRebuilt(t *testing.T) {
 			v := victim{world: w, Entry: w.entries[1], path: padPath(dir, w.entries[1])}
 			var err error
 			v.sound, err = os.ReadFile(v.path)
-			check(t, err)
+			must(t, err)
 			v.other, err = os.ReadFile(padPath(dir, w.entries[0]))
-			check(t, err)
-			check(t, corrupt(v))
+			must(t, err)
+			must(t, corrupt(v))
 
 			var out bytes.Buffer
 			_, err = w.ExportKey(&out)
@@ -80,9 +80,9 @@ func TestCorruptPadsAreRefusedUntilRebuilt(t *testing.T) {
 			if rebuilt, err := w.RebuildKey(t.Context(), false, nil); err != nil || rebuilt != 1 {
 				t.Fatalf("rebuilt %d: %v", rebuilt, err)
 			}
-			s, err := w.lend().Audit(t.Context(), Request{Full: true})
+			s, err := w.outsideAuditor().Audit(t.Context(), Request{Full: true})
 			w.expect(s, err, Healthy)
-			if got, err := w.redeem(w.tickets("linear-v1", 1), nil); err != nil || got.State != Healthy {
+			if got, err := w.useTickets(w.tickets("linear-v1", 1), nil); err != nil || got.State != Healthy {
 				t.Errorf("tickets: %+v, %v", got, err)
 			}
 		})
@@ -96,7 +96,7 @@ func TestMissingPadsStopAKeyButNotTickets(t *testing.T) {
 	w.reopen()
 	_, err := w.ExportKey(new(bytes.Buffer))
 	contains(t, err, e.ID.String(), "porfs key rebuild")
-	if got, err := w.redeem(w.tickets("linear-v1", 1), nil); err != nil || got.State != Healthy {
+	if got, err := w.useTickets(w.tickets("linear-v1", 1), nil); err != nil || got.State != Healthy {
 		t.Errorf("tickets: %+v, %v", got, err)
 	}
 }

@@ -3,6 +3,8 @@ package audit
 import (
 	"fmt"
 
+	"github.com/porfs/porfs/audit/internal/check"
+	"github.com/porfs/porfs/audit/internal/ledger"
 	"github.com/porfs/porfs/audit/internal/proof"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/por"
@@ -72,7 +74,7 @@ func NewPlan(size int64, layout segment.Layout, confidence float64, prices Price
 		return nil, err
 	}
 
-	var costs [4]Cost // direct, prover, prover with --full, download
+	var costs [4]ledger.Cost // direct, prover, prover with --full, download
 	for _, run := range []struct{ size, count int64 }{{capacity, size / capacity}, {size % capacity, 1}} {
 		if run.size == 0 || run.count == 0 {
 			continue
@@ -87,10 +89,11 @@ func NewPlan(size int64, layout segment.Layout, confidence float64, prices Price
 	}
 	p.DollarsPerMonth = float64(p.StoredBytes) / gigabyte * prices.GBMonth
 	for i, name := range []string{"direct", "prover", "prover --full", "full download"} {
+		cost := Cost(costs[i])
 		if i < len(costs)-1 {
-			costs[i].Lists = 1 + p.Segments*int64(layout.Pieces())/1000
+			cost.Lists = 1 + p.Segments*int64(layout.Pieces())/1000
 		}
-		p.Audits = append(p.Audits, PlannedAudit{name, costs[i].Requests(), costs[i].BytesRead + costs[i].ProverBytes, costs[i].Dollars(prices)})
+		p.Audits = append(p.Audits, PlannedAudit{name, cost.Requests(), cost.BytesRead + cost.ProverBytes, cost.Dollars(prices)})
 	}
 	return p, nil
 }
@@ -124,14 +127,14 @@ func (p *Plan) addSchemes(s segment.Info, confidence float64) error {
 }
 
 // addCosts adds what each way of auditing spends on some equal segments.
-func addCosts(costs *[4]Cost, s segment.Info, count int64, confidence float64) error {
-	direct, err := directTests(s, 1-confidence)
+func addCosts(costs *[4]ledger.Cost, s segment.Info, count int64, confidence float64) error {
+	direct, err := check.DirectTests(s, 1-confidence)
 	if err != nil {
 		return err
 	}
-	reads := count * int64(direct[firstTest].challenges)
-	costs[0].add(Cost{Reads: reads, BytesRead: reads * segment.RecordSize})
-	costs[3].add(Cost{Reads: count * int64(s.Layout.Data), BytesRead: count * int64(s.K()) * segment.RecordSize})
+	reads := count * int64(direct[check.FirstTest].Challenges)
+	costs[0].Add(ledger.Cost{Reads: reads, BytesRead: reads * segment.RecordSize})
+	costs[3].Add(ledger.Cost{Reads: count * int64(s.Layout.Data), BytesRead: count * int64(s.K()) * segment.RecordSize})
 
 	scheme, err := proof.Scheme(s)
 	if err != nil {
@@ -139,7 +142,7 @@ func addCosts(costs *[4]Cost, s segment.Info, count int64, confidence float64) e
 	}
 	weight, runs := scheme.Params().L, s.Layout.Pieces()*((s.PieceRecords()+proof.MaxRun-1)/proof.MaxRun)
 	for i, full := range []bool{false, true} {
-		first, narrowing, err := proverRounds(full, confidence)
+		first, narrowing, err := check.ProverTests(full, confidence)
 		if err != nil {
 			return err
 		}
@@ -149,7 +152,7 @@ func addCosts(costs *[4]Cost, s segment.Info, count int64, confidence float64) e
 		}
 		cost.Reads += count * int64(perSegment)
 		// A short last segment shares the query of those before it.
-		group := int64(groupSize(weight, narrowing))
+		group := int64(check.GroupSize(weight, narrowing))
 		cost.ProverBytes = max(cost.ProverBytes, (count+group-1)/group*int64(first.Challenges)*segment.RecordSize)
 	}
 	return nil

@@ -3,13 +3,14 @@ package audit
 import (
 	"testing"
 
+	"github.com/porfs/porfs/audit/internal/check"
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/segment"
 )
 
 func TestPlanForTenTiB(t *testing.T) {
 	p, err := NewPlan(10<<40, segment.DefaultLayout(1), DefaultConfidence, StandardPrices())
-	check(t, err)
+	must(t, err)
 	if p.Segments != 163_840 || p.K != 16_384 || p.N != 20_480 || p.Distance != 4097 || p.KeystoreBytes != 50<<30 {
 		t.Errorf("plan: %+v", p)
 	}
@@ -27,7 +28,7 @@ func TestPlanAgreesWithAnAudit(t *testing.T) {
 	w := newWorld(t, 1)
 	e := w.add("/f", 3*mib+1)
 	p, err := NewPlan(int64(e.Size), e.Layout, 0.99, StandardPrices())
-	check(t, err)
+	must(t, err)
 	reads := w.watch(fault.Read)
 	w.audit(Request{Confidence: 0.99}, Healthy)
 	if p.StoredBytes != e.StoredSize() || p.Audits[0].Bytes != int64(len(reads()))*segment.RecordSize {
@@ -43,8 +44,8 @@ func TestPlanAgreesWithAnAudit(t *testing.T) {
 func TestPlanAtTheLimits(t *testing.T) {
 	for _, layout := range []segment.Layout{{Data: 1, Parity: 1}, {Data: 63, Parity: 1}, {Data: 32, Parity: 32}} {
 		for _, size := range []int64{1, maxPlanSize} {
-			p, err := NewPlan(size, layout, maxConfidence, StandardPrices())
-			check(t, err)
+			p, err := NewPlan(size, layout, check.MaxConfidence, StandardPrices())
+			must(t, err)
 			for _, a := range p.Audits {
 				if a.Bytes <= 0 || a.Requests <= 0 || p.StoredBytes <= size {
 					t.Errorf("%v, %d bytes: %+v", layout, size, p)

@@ -23,6 +23,13 @@ func ProverHandler(stores *backend.Pool, token string) (http.Handler, error) {
 // A Prover is a prover service, as its clients see it. It is not trusted.
 type Prover struct{ responder proof.Responder }
 
+func (p *Prover) responderOrNil() proof.Responder {
+	if p == nil {
+		return nil
+	}
+	return p.responder
+}
+
 // NewProver returns the prover at an http or https URL. It makes no request.
 func NewProver(url, token string) (*Prover, error) {
 	client, err := proof.NewClient(url, token)

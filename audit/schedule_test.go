@@ -8,8 +8,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"pgregory.net/rapid"
-
+	"github.com/porfs/porfs/audit/internal/health"
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/segment"
@@ -37,7 +36,7 @@ func TestScheduleIsEvenAcrossRestarts(t *testing.T) {
 			if oldest := w.wantState(Healthy).Evidence.Oldest; time.Since(oldest) > DefaultEvery {
 				t.Errorf("day %d: a segment was last tested %v ago", d, time.Since(oldest))
 			}
-			tested := len(slices.DeleteFunc(slices.Clone(entries), func(e segment.Entry) bool { return w.ledger.verdict(e.ID).time().Before(began) }))
+			tested := len(slices.DeleteFunc(slices.Clone(entries), func(e segment.Entry) bool { return w.ledger.Verdict(e.ID).Time().Before(began) }))
 			if d > 0 && (tested < 3 || tested > 4) {
 				t.Errorf("day %d: %d of 21 segments were tested", d, tested)
 			}
@@ -54,37 +53,6 @@ func TestScheduleIsEvenAcrossRestarts(t *testing.T) {
 		w.background()
 		time.Sleep(time.Second)
 		w.wantState(Healthy)
-	})
-}
-
-// Whatever the ages to begin with, spread meets every deadline that can be met,
-// and settles to one test of each segment in a cycle.
-func TestSpreadMeetsDeadlines(t *testing.T) {
-	const cycle = 1000 * time.Minute
-	rapid.Check(t, func(t *rapid.T) {
-		var segments []aged
-		for i, minutes := range rapid.SliceOfN(rapid.IntRange(0, 1000), 1, 30).Draw(t, "ages") {
-			segments = append(segments, aged{i, time.Duration(minutes) * time.Minute})
-		}
-		tests := 0
-		for now := time.Duration(0); now < 5*cycle; {
-			count, wait := spread(segments, cycle)
-			if count == 0 && wait <= 0 {
-				t.Fatal("nothing is due, and there is no wait")
-			}
-			for i := range segments {
-				if segments[i].age += wait; segments[i].age > cycle {
-					t.Fatalf("segment %d is %v old", segments[i].index, segments[i].age)
-				}
-				if i < count {
-					segments[i].age = 0
-				}
-			}
-			now, tests = now+wait, tests+count
-		}
-		if tests > 6*len(segments)+1 {
-			t.Fatalf("%d tests of %d segments in 5 cycles", tests, len(segments))
-		}
 	})
 }
 
@@ -115,7 +83,7 @@ func TestReadQueuesRepair(t *testing.T) {
 		w.audit(Request{}, Healthy)
 		original := w.pieces()
 		w.flip(e, 3, 3)
-		check(t, w.read(w.opts.Segments, e))
+		must(t, w.read(w.opts.Segments, e))
 		synctest.Wait()
 		w.reopen()
 		contains(t, w.wantState(Unproven).Problems[0].Detail, "suspected")
@@ -133,7 +101,7 @@ func TestNewSegmentsAlertOnlyIfTheyWaitLong(t *testing.T) {
 		if s := w.wantState(Unproven); s.Settled != Healthy {
 			t.Errorf("settled: %v", s.Settled)
 		}
-		time.Sleep(newFor + time.Second)
+		time.Sleep(health.NewSegmentGrace + time.Second)
 		if s := w.wantState(Unproven); s.Settled != Unproven {
 			t.Errorf("settled: %v", s.Settled)
 		}
@@ -173,7 +141,7 @@ func TestStoreIsFilledInWhenItReturns(t *testing.T) {
 		w.outage(1)
 		w.addMany(3, mib)
 		w.advanceHead()
-		check(t, w.read(w.opts.Segments, old))
+		must(t, w.read(w.opts.Segments, old))
 		time.Sleep(time.Hour)
 		s := w.wantState(Unproven)
 		if !s.Stores[1].Silent || s.Stores[1].Errors == 0 || s.Stores[0].Errors > 0 || s.SpareStores != 0 || s.Spent.BytesRead > 3*mib {
@@ -230,7 +198,7 @@ func (w *world) delayPieces(latency time.Duration) {
 	})
 }
 
-func TestAuditsGiveWay(t *testing.T) {
+func TestAuditsAreThrottled(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld(t, 1)
 		w.addMany(20, 1000)

@@ -45,7 +45,7 @@ func TestScrubReadsEverythingOncePerPeriodAcrossRestarts(t *testing.T) {
 			t.Errorf("one day had %d of the reads of %d pieces", most, len(original))
 		}
 		w.wantPieces(original)
-		if s := w.wantState(Healthy); s.Scrub.Finished.IsZero() || s.LastDamage.Kind != kindScrub {
+		if s := w.wantState(Healthy); s.Scrub.Finished.IsZero() || s.LastDamage.Kind != "scrub" {
 			t.Errorf("scrub %+v, damage %+v", s.Scrub, s.LastDamage)
 		}
 	})
@@ -54,15 +54,15 @@ func TestScrubReadsEverythingOncePerPeriodAcrossRestarts(t *testing.T) {
 // miscode changes a block of parity as bad memory would before the seal, so that its tags hold.
 func (w *world) miscode(e segment.Entry) {
 	block, err := aes.NewCipher(w.master.Derive("segment", e.ID[:]))
-	check(w.t, err)
+	must(w.t, err)
 	gcm, err := cipher.NewGCM(block)
-	check(w.t, err)
+	must(w.t, err)
 	tags, err := w.opts.Keys.Tags(e.ID[:], e.N())
-	check(w.t, err)
+	must(w.t, err)
 	nonce := binary.BigEndian.AppendUint64(make([]byte, 4), uint64(e.K()))
 	w.editPiece(e, e.Layout.Data, func(piece []byte) []byte {
 		plain, err := gcm.Open(nil, nonce, piece[:segment.TaggedSize], nil)
-		check(w.t, err)
+		must(w.t, err)
 		plain[100] ^= 1
 		tag := tags.Key.Tag(tags.Pads[e.K()], gcm.Seal(piece[:0], nonce, plain, nil))
 		copy(piece[segment.TaggedSize:], tag[:])
@@ -70,7 +70,7 @@ func (w *world) miscode(e segment.Entry) {
 	})
 }
 
-func TestParityThatDoesNotMatchIsFoundAndWrittenAnew(t *testing.T) {
+func TestParityThatDoesNotMatchIsFoundAndRewritten(t *testing.T) {
 	w := newWorld(t, 1)
 	e := w.add("/f", mib)
 	w.miscode(e)

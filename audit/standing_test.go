@@ -7,6 +7,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/porfs/porfs/audit/internal/health"
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/fault"
@@ -43,7 +44,7 @@ func TestWatchAlertsWithoutAnyRound(t *testing.T) {
 		v.beside(v.Watch)
 		for _, s := range []anchor.Standing{{Stalled: errors.New("the bucket is full")}, {}} {
 			v.locked(func() { v.standing = s })
-			time.Sleep(2 * watchEvery)
+			time.Sleep(2 * health.WatchInterval)
 		}
 		v.wantAlerts(Unproven, Healthy)
 		time.Sleep(DefaultEvery + time.Hour)
@@ -67,7 +68,7 @@ func TestEachScheduledRoundGoesTheWayOfANewMachine(t *testing.T) {
 		w.background()
 		time.Sleep(time.Minute)
 		w.deleteSegment(journal)
-		check(t, w.raw[0].Delete(t.Context(), "heads/0000000000000001-0000000000000001.1"))
+		must(t, w.raw[0].Delete(t.Context(), "heads/0000000000000001-0000000000000001.1"))
 		w.add("/f", 1000)
 		time.Sleep(time.Minute)
 		if _, needed, _ := w.Segment(journal.ID); needed || len(w.opts.Anchor.Check(t.Context(), w.Head(), false)) > 0 {
@@ -95,7 +96,7 @@ func TestVerdictsStayWithTheirPlace(t *testing.T) {
 	w := newWorld(t, 1)
 	lost := w.addMany(2, 1000)[0]
 	visit := func(address string) {
-		check(t, w.Close())
+		must(t, w.Close())
 		w.pool.At(0).Address = address // the name stays, as for another endpoint
 		w.reopen()
 	}
@@ -104,9 +105,9 @@ func TestVerdictsStayWithTheirPlace(t *testing.T) {
 	w.deleteSegment(lost)
 	w.audit(Request{}, Lost)
 
+	must(t, w.Close()) // so that only the address tells the places apart
 	w.stores[0] = fault.New(original)
 	w.pool.Replace(0, backend.NewMember("store0", w.stores[0]))
-	w.meters[0].meter = nil
 	visit("second")
 	if s := w.wantState(Unproven); s.Segments.Unproven != 2 || s.Settled != Unproven {
 		t.Errorf("at a new address: %+v, settled %v", s.Segments, s.Settled)

@@ -1,9 +1,9 @@
 package audit
 
 import (
-	"fmt"
-	"slices"
 	"time"
+
+	"github.com/porfs/porfs/audit/internal/ledger"
 )
 
 // A State is what is known of a segment, or of a volume's worst segment.
@@ -18,22 +18,13 @@ const (
 	Lost                  // some bytes cannot be extracted
 )
 
-var stateNames = []string{"healthy", "unproven", "degraded", "lost"}
-
-func (s State) String() string { return stateNames[s] }
+func (s State) String() string { return ledger.State(s).String() }
 
 // MarshalText implements encoding.TextMarshaler.
-func (s State) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
+func (s State) MarshalText() ([]byte, error) { return ledger.State(s).MarshalText() }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
-func (s *State) UnmarshalText(text []byte) error {
-	i := slices.Index(stateNames, string(text))
-	if i < 0 {
-		return fmt.Errorf("there is no state %.20q", text)
-	}
-	*s = State(i)
-	return nil
-}
+func (s *State) UnmarshalText(text []byte) error { return (*ledger.State)(s).UnmarshalText(text) }
 
 // Counts has the number of segments in each state.
 type Counts struct {
@@ -46,7 +37,9 @@ type Counts struct {
 // Total returns the number of segments.
 func (c Counts) Total() int { return c.Healthy + c.Unproven + c.Degraded + c.Lost }
 
-func (c *Counts) add(s State) { *[]*int{&c.Healthy, &c.Unproven, &c.Degraded, &c.Lost}[s]++ }
+func newCounts(c ledger.Counts) Counts {
+	return Counts{c[ledger.Healthy], c[ledger.Unproven], c[ledger.Degraded], c[ledger.Lost]}
+}
 
 // A Test is the evidence from one hypothesis test of one segment.
 type Test struct {
@@ -66,44 +59,10 @@ type Test struct {
 	Threshold  float64 `json:"threshold"`
 }
 
-// Their places in these lists stand for methods and guarantees in the ledger.
-const (
-	methodDirect = iota
-	methodFullRead
-	methodProver
-	methodProverFull
-)
-
-const (
-	guaranteeUnconditional = iota
-	guaranteeComputational
-	guaranteeGCM
-)
-
-var (
-	methodNames    = []string{"direct", "full read", "prover", "prover, full"}
-	guaranteeNames = []string{"unconditional", "computational", "gcm"}
-)
-
-// relabel corrects the guarantee of stored evidence. A ledger may call seeded
-// challenges unconditional, although they rest on AES.
-func (e *evidence) relabel() {
-	if e.Method == methodProverFull {
-		e.Guarantee = guaranteeComputational
+// newTest returns a copy of t, which may be nil.
+func newTest(t *ledger.Test) *Test {
+	if t == nil {
+		return nil
 	}
-}
-
-// relabel does the same for a test in the history, which may be nil.
-func (t *Test) relabel() {
-	if t != nil && t.Method == methodNames[methodProverFull] {
-		t.Guarantee = guaranteeNames[guaranteeComputational]
-	}
-}
-
-// weaker returns the test that cleared its threshold by less. Either may be nil.
-func weaker(a, b *Test) *Test {
-	if a == nil || b != nil && b.LowerBound-b.Threshold < a.LowerBound-a.Threshold {
-		return b
-	}
-	return a
+	return new(Test(*t))
 }

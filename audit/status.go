@@ -1,21 +1,17 @@
 package audit
 
 import (
-	"cmp"
-	"fmt"
 	"slices"
 	"time"
 
+	"github.com/porfs/porfs/audit/internal/health"
+	"github.com/porfs/porfs/audit/internal/ledger"
 	"github.com/porfs/porfs/backend/segment"
 )
 
 const (
 	maxProblems = 100
-	maxCells    = 1024
-	// newFor is how long a segment may wait for a test without raising an alert.
-	newFor = time.Hour
-	// suspectFor is the same for one in which a read has met damage.
-	suspectFor = time.Minute
+	maxMapCells = 1024
 )
 
 // A Status is what the auditor knows of a volume, or of a part of it. Its
@@ -63,9 +59,6 @@ type Status struct {
 	// run of MapScale segments.
 	Map      []State `json:"-"`
 	MapScale int     `json:"-"`
-
-	unlisted      bool // the stores are owed a listing
-	lost, damaged map[segment.ID][]segment.Range
 }
 
 // Evidence sums up the latest test of each segment.
@@ -91,205 +84,105 @@ type Problem struct {
 	Detail  string       `json:"detail"`
 }
 
+// A Concern is something that keeps a volume from being healthy, and is not
+// about any one segment.
+type Concern struct {
+	// Kind is "fork", "uploads", "stores" or "unplaced".
+	Kind   string `json:"kind"`
+	State  State  `json:"state"`
+	Detail string `json:"detail"`
+}
+
+// A StoreStatus is one store's record, since it joined the volume.
+type StoreStatus struct {
+	Name string `json:"name"`
+	// Problem says what kept the latest check from finishing, if anything did.
+	Problem string `json:"problem,omitempty"`
+	// Silent means that the store does not answer at all.
+	Silent bool `json:"silent"`
+	// Faults are the damaged copies of the configuration and the newest head.
+	Faults []string `json:"faults,omitempty"`
+
+	Requests  int64  `json:"requests"` // reads and writes of files too
+	Errors    int64  `json:"errors"`
+	LastError string `json:"last_error,omitempty"`
+	Damaged   int64  `json:"pieces_damaged"`
+	Repaired  int64  `json:"pieces_repaired"`
+}
+
+// A ScrubStatus says how far the reading of every record has come.
+type ScrubStatus struct {
+	EverySeconds float64   `json:"every_seconds"` // zero if the latest mount did not scrub
+	Began        time.Time `json:"began,omitzero"`
+	// Done is about the share of the segments that this pass has read.
+	Done     float64   `json:"done"`
+	Finished time.Time `json:"finished,omitzero"` // the latest pass that did
+}
+
 // Status reports on the whole volume. It makes no request. If there is damage,
 // it walks the volume's tree for the files concerned.
-func (a *Auditor) Status() (*Status, error) { return a.status(a.opts.Volume.Segments) }
+func (a *Auditor) Status() (*Status, error) {
+	return a.report(a.assessor.AssessWithFiles(a.opts.Volume.Segments))
+}
 
 // Summary is Status without the files, and takes no longer when there is damage.
-func (a *Auditor) Summary() (*Status, error) { return a.tally(a.opts.Volume.Segments) }
+func (a *Auditor) Summary() (*Status, error) {
+	return a.report(a.assessor.Assess(a.opts.Volume.Segments))
+}
 
-func (a *Auditor) status(segments func(func(segment.Entry) error) error) (*Status, error) {
-	s, err := a.tally(segments)
+func (a *Auditor) report(s *health.Assessment, err error) (*Status, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := a.nameFiles(s); err != nil {
-		return nil, fmt.Errorf("looking for the files in damaged segments: %w", err)
-	}
-	s.explain(a.opts.ReadOnly)
-	return s, nil
+	return newStatus(s, a.opts.ReadOnly), nil
 }
 
-// overdue reports whether a segment's latest test, if any, is too old to count.
-func (a *Auditor) overdue(v verdict, now time.Time) bool {
-	return v.Time == 0 || a.tooOld(v.time(), now)
+// newStatus puts an assessment into the form that users see. Its lists are never
+// nil, so that JSON shows them as empty.
+func newStatus(a *health.Assessment, readOnly bool) *Status {
+	s := &Status{
+		Time: a.Time, State: State(a.State), Settled: State(a.AlertState), Concerns: []Concern{},
+		Segments: newCounts(a.Segments), Untested: a.Untested, Overdue: a.Overdue, DataBytes: a.DataBytes, StoredBytes: a.StoredBytes,
+		Evidence: newEvidence(a), Last: newEvent(a.Last), LastDamage: newEvent(a.LastDamage), Spent: Cost(a.Summary.Spent),
+		SpareStores: a.SpareStores, PendingBytes: a.PendingBytes, PendingChanges: a.PendingChanges, Problems: []Problem{},
+		LostFiles: append([]string{}, a.LostFiles...), LostSnapshots: append([]string{}, a.LostSnapshots...),
+		AtRisk: append([]string{}, a.AtRisk...), AtRiskCount: a.AtRiskCount,
+		MapScale: max(1, (len(a.States)+maxMapCells-1)/maxMapCells),
+	}
+	for _, c := range a.Concerns {
+		s.Concerns = append(s.Concerns, Concern{c.Kind, State(c.State), c.Detail})
+	}
+	if scrub := a.Summary.Scrub; !scrub.Began.IsZero() {
+		s.Scrub = &ScrubStatus{scrub.Every.Seconds(), scrub.Began, ledger.ScrubPosition(scrub.Last), scrub.Finished}
+	}
+	for _, store := range a.Summary.Stores {
+		s.Stores = append(s.Stores, StoreStatus(store.StoreStatus))
+	}
+	if a.PendingError != nil {
+		s.PendingError = a.PendingError.Error()
+	}
+	for _, p := range a.Problems[:min(len(a.Problems), maxProblems)] {
+		s.Problems = append(s.Problems, Problem{p.ID, p.Kind, State(p.State()), p.Since, p.Pieces.List(), p.Describe(p.Info)})
+	}
+	for run := range slices.Chunk(a.States, s.MapScale) {
+		s.Map = append(s.Map, State(slices.Max(run)))
+	}
+	s.explain(readOnly, a.NeedsListing)
+	return s
 }
 
-// tooOld also holds for evidence from the future, which a wrong clock has dated.
-func (a *Auditor) tooOld(made, now time.Time) bool {
-	age := now.Sub(made)
-	return age-time.Minute > a.opts.Every || age < -lookEvery
-}
-
-// A tallier builds a Status, one segment at a time.
-type tallier struct {
-	*Status
-	auditor *Auditor
-	created time.Time
-	stores  []storeRecord
-	// outage is that some store could not be checked. Earlier tests then say
-	// nothing of the present.
-	outage bool
-
-	weakest     evidence
-	guarantees  [guaranteeGCM + 1]int
-	states      []State
-	troubled    []troubled
-	rotationsOf [256]bool // the deals of pieces to stores that have been looked at
-}
-
-type troubled struct {
-	segment.Entry
-	*trouble
-}
-
-func (a *Auditor) tally(segments func(func(segment.Entry) error) error) (*Status, error) {
-	stores, summary := a.stores(), a.ledger.read()
-	t := tallier{auditor: a, created: summary.Created, stores: stores, Status: &Status{
-		Time: time.Now(), Spent: summary.Spent, Scrub: summary.Scrub.status(), Concerns: concernsOf(a.standing()),
-		Evidence:    Evidence{Guarantees: map[string]int{}, Listed: summary.Listed, EverySeconds: a.opts.Every.Seconds()},
-		SpareStores: a.opts.Segments.Layout().SpareStores(len(stores)),
-		Problems:    []Problem{}, LostFiles: []string{}, LostSnapshots: []string{}, AtRisk: []string{},
-		lost: map[segment.ID][]segment.Range{}, damaged: map[segment.ID][]segment.Range{},
-	}}
-	for _, store := range stores {
-		if t.Stores = append(t.Stores, store.StoreStatus); store.Problem != "" {
-			t.outage = true
-			t.worsen(Unproven, true)
-		}
-		if len(store.Faults) > 0 {
-			t.worsen(Degraded, true)
-		}
+func newEvidence(a *health.Assessment) Evidence {
+	e := Evidence{
+		Oldest: a.Oldest, Newest: a.Newest, Challenges: a.Challenges, Guarantees: map[string]int{},
+		Listed: a.Summary.Listed, EverySeconds: a.Summary.Every.Seconds(),
 	}
-	if err := segments(t.add); err != nil {
-		return nil, fmt.Errorf("reading the catalog of segments: %w", err)
+	if a.Weakest.Tested() {
+		e.Weakest = newTest(a.Weakest.Test())
 	}
-	t.finish()
-	if u := summary.Unplaced; len(u.Files)+len(u.Snapshots) > 0 {
-		t.Concerns = append(t.Concerns, Concern{concernUnplaced, Lost, "some data was lost on the machine that wrote it, before it reached the store"})
-		t.LostFiles, t.LostSnapshots = append(t.LostFiles, u.Files...), append(t.LostSnapshots, u.Snapshots...)
-	}
-	for _, c := range t.Concerns {
-		t.worsen(c.State, true)
-	}
-	if t.unlisted = summary.Doubted || len(t.states) > 0 && a.tooOld(summary.Listed, t.Time); t.unlisted {
-		t.worsen(Unproven, summary.Doubted || !summary.Listed.IsZero())
-	}
-
-	var cause error
-	if t.PendingBytes, t.PendingChanges, cause = a.opts.Volume.Pending(); cause != nil {
-		t.PendingError = cause.Error()
-	}
-	for _, e := range slices.Backward(a.ledger.history()) {
-		if t.Last == nil && e.Tested > 0 {
-			t.Last = &e
-		}
-		if t.LastDamage == nil && e.eventful() {
-			t.LastDamage = &e
-		}
-	}
-	t.explain(a.opts.ReadOnly)
-	return t.Status, nil
-}
-
-func (s *Status) worsen(state State, settled bool) {
-	if s.State = max(s.State, state); settled {
-		s.Settled = max(s.Settled, state)
-	}
-}
-
-func (t *tallier) add(e segment.Entry) error {
-	v := t.auditor.ledger.verdict(e.ID)
-	state, settled := Unproven, true
-	var damaged pieceSet
-	switch {
-	case v.trouble != nil:
-		state, damaged = v.trouble.state(), v.trouble.Pieces
-		settled = state > Unproven || v.trouble.Tries > 0 || t.Time.Sub(v.trouble.Since) > suspectFor
-		t.troubled = append(t.troubled, troubled{e, v.trouble})
-	case v.Time == 0:
-		t.Untested++
-		// One that is older than all verdicts here is not new, only never proved.
-		settled = t.Time.Sub(e.Sealed) > newFor || e.Sealed.Add(time.Second).Before(t.created)
-	case t.auditor.overdue(v, t.Time):
-		t.Overdue++
-	case !t.outage:
-		state = Healthy
-	}
-	t.worsen(state, settled)
-	t.Segments.add(state)
-	t.states = append(t.states, state)
-	t.DataBytes += int64(e.Size)
-	t.StoredBytes += e.StoredSize()
-	if rotation := e.Slot(0, len(t.stores)); damaged != 0 || !t.rotationsOf[rotation] {
-		t.rotationsOf[rotation] = true
-		t.SpareStores = min(t.SpareStores, spareStores(e.Info, damaged, t.stores))
-	}
-	if v.Time != 0 {
-		t.addEvidence(v.evidence)
-	}
-	return nil
-}
-
-func (t *tallier) addEvidence(e evidence) {
-	when := e.time()
-	if t.weakest.Time == 0 || e.Bound-e.Threshold < t.weakest.Bound-t.weakest.Threshold {
-		t.weakest = e
-	}
-	if t.Evidence.Oldest.IsZero() || when.Before(t.Evidence.Oldest) {
-		t.Evidence.Oldest = when
-	}
-	if when.After(t.Evidence.Newest) {
-		t.Evidence.Newest = when
-	}
-	t.Evidence.Challenges += int64(e.Challenges)
-	t.guarantees[e.Guarantee]++
-}
-
-func (t *tallier) finish() {
-	if t.weakest.Time != 0 {
-		t.Evidence.Weakest = t.weakest.test()
-	}
-	for guarantee, count := range t.guarantees {
+	for guarantee, count := range a.Guarantees {
 		if count > 0 {
-			t.Evidence.Guarantees[guaranteeNames[guarantee]] = count
+			e.Guarantees[ledger.Guarantee(guarantee).String()] = count
 		}
 	}
-	t.MapScale = max(1, (len(t.states)+maxCells-1)/maxCells)
-	for run := range slices.Chunk(t.states, t.MapScale) {
-		t.Map = append(t.Map, slices.Max(run))
-	}
-	slices.SortStableFunc(t.troubled, func(a, b troubled) int {
-		return cmp.Or(cmp.Compare(b.state(), a.state()), cmp.Compare(b.danger(b.Info), a.danger(a.Info)))
-	})
-	for i, s := range t.troubled {
-		if i < maxProblems {
-			t.Problems = append(t.Problems, Problem{s.ID, s.Kind, s.state(), s.Since, s.Pieces.list(), s.describe(s.Info)})
-		}
-		if s.Lost {
-			t.lost[s.ID] = s.LostRanges
-		}
-		if s.Pieces != 0 {
-			t.damaged[s.ID] = []segment.Range{{Len: s.Size}}
-		}
-	}
-}
-
-// spareStores returns how many of the stores that answer a segment can lose.
-func spareStores(s segment.Info, damaged pieceSet, stores []storeRecord) (spare int) {
-	held, left := make([]int, len(stores)), 0
-	for piece := range s.Layout.Pieces() {
-		if slot := s.Slot(piece, len(stores)); !damaged.has(piece) && !stores[slot].Silent {
-			held[slot]++
-			left++
-		}
-	}
-	slices.Sort(held)
-	for _, pieces := range slices.Backward(held) {
-		if left -= pieces; left < s.Layout.Data {
-			break
-		}
-		spare++
-	}
-	return spare
+	return e
 }

@@ -2,26 +2,15 @@ package audit
 
 import (
 	"context"
-	"crypto/rand"
-	"encoding/binary"
-	"fmt"
-	"hash/crc32"
 	"io"
 
-	"github.com/porfs/porfs/audit/internal/proof"
+	"github.com/porfs/porfs/audit/internal/check"
+	"github.com/porfs/porfs/audit/internal/delegation"
 	"github.com/porfs/porfs/backend"
-	"github.com/porfs/porfs/backend/segment"
-	"github.com/porfs/porfs/por"
 )
 
-// A file of tickets is a Manifest, one byte for each audit that is zero until
-// the audit is used, and then, for each segment and within it for each audit,
-//
-//	seed (32) | the response to each challenge drawn from it | CRC-32 of both (4)
-const (
-	ticketMagic = "porfstkt"
-	maxAudits   = 10_000
-)
+// ErrNoTickets means that every audit in a file of tickets has been used.
+var ErrNoTickets = delegation.ErrNoTickets
 
 // TicketTerms say what a file of tickets is good for.
 type TicketTerms struct {
@@ -33,53 +22,7 @@ type TicketTerms struct {
 }
 
 // Validate reports what is wrong with the terms, if anything.
-func (t TicketTerms) Validate() error {
-	if kind, err := por.ParseKind(t.Scheme); err != nil || kind.Keyed() {
-		return fmt.Errorf("tickets need a keyless scheme: basic, multiblock, linear-v1 or linear-v2, not %.40q", t.Scheme)
-	}
-	if t.Audits < 1 || t.Audits > maxAudits {
-		return fmt.Errorf("a file of tickets is for 1 to %d audits, not %d", maxAudits, t.Audits)
-	}
-	return CheckConfidence(t.Confidence)
-}
-
-// A keylessTest is the test of one segment with tickets.
-type keylessTest struct {
-	segment.Info
-	scheme *por.Scheme[por.Element]
-	por.Round
-}
-
-func (t TicketTerms) test(s segment.Info) (keylessTest, error) {
-	kind, err := por.ParseKind(t.Scheme)
-	if err != nil {
-		return keylessTest{}, err
-	}
-	keyed, err := proof.Scheme(s)
-	if err != nil {
-		return keylessTest{}, err
-	}
-	params := keyed.Params()
-	params.Kind = kind
-	scheme, err := por.NewScheme(por.GF128(), params)
-	if err != nil {
-		return keylessTest{}, err
-	}
-	rounds, err := por.BinomialRounds(params.Threshold(), 1-t.Confidence, 1)
-	if err != nil {
-		return keylessTest{}, err
-	}
-	return keylessTest{s, scheme, rounds[0]}, nil
-}
-
-func (k keylessTest) responseSize() int {
-	return k.scheme.Params().ResponseSize(segment.RecordSize/por.ElementSize) * por.ElementSize
-}
-
-// size returns the bytes of the tickets for one audit.
-func (k keylessTest) size() int {
-	return len(proof.Seed{}) + k.Challenges*k.responseSize() + crc32.Size
-}
+func (t TicketTerms) Validate() error { return delegation.Terms(t).Validate() }
 
 // WriteTickets reads the whole volume once, and writes challenges with their
 // responses for an auditor who holds no key. The volume must be sound, and no
@@ -92,67 +35,62 @@ func (a *Auditor) WriteTickets(ctx context.Context, w io.Writer, terms TicketTer
 	if err != nil {
 		return nil, err
 	}
-	for _, e := range m.Segments {
-		// A scan passes over damaged pads, and would copy a spoilt tag into the
-		// tickets unseen. A machine that has no pads is known to go by GCM alone.
-		if !a.opts.Keys.HasTags(e.ID[:]) {
-			continue
-		}
-		if err := a.checkPads(e.Info); err != nil {
-			return nil, fmt.Errorf("making tickets: %w", err)
-		}
-	}
-	m.Tickets = &terms
-	if err := m.write(w, ticketMagic); err != nil {
+	m.Tickets = (*delegation.Terms)(&terms)
+	if err := delegation.WriteTickets(ctx, w, m, a.opts.Segments, a.opts.Keys, check.Progress(progress)); err != nil {
 		return nil, err
 	}
-	if _, err := w.Write(make([]byte, terms.Audits)); err != nil {
-		return nil, err
-	}
-	progress.report("reading", 0, len(m.Segments))
-	for i, e := range m.Segments {
-		if err := a.writeTickets(ctx, w, terms, e.Info); err != nil {
-			return nil, fmt.Errorf("making tickets: %w", err)
-		}
-		progress.report("reading", i+1, len(m.Segments))
-	}
-	return m, nil
+	return newManifest(m), nil
 }
 
-func (a *Auditor) writeTickets(ctx context.Context, w io.Writer, terms TicketTerms, s segment.Info) error {
-	test, err := terms.test(s)
+// Tickets is an open file of tickets. It is not safe for concurrent use.
+type Tickets struct {
+	Manifest *Manifest
+
+	file *delegation.TicketFile
+}
+
+// OpenTickets opens and locks a file of tickets. It must be writable, to mark
+// those that are used.
+func OpenTickets(path string) (*Tickets, error) {
+	file, err := delegation.OpenTickets(path)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	scan, err := a.opts.Segments.Scan(backend.Uncached(ctx), s)
-	if err != nil {
-		return err
+	return &Tickets{newManifest(file.Manifest), file}, nil
+}
+
+// Close releases the file.
+func (t *Tickets) Close() error { return t.file.Close() }
+
+// Left returns how many audits have not been used.
+func (t *Tickets) Left() int { return t.file.Left() }
+
+// A TicketResult is what one audit with tickets showed. Without a key there is
+// no telling how bad damage is, so no state is worse than Degraded.
+type TicketResult struct {
+	State      State     `json:"state"`
+	Segments   Counts    `json:"segments"`
+	Challenges int       `json:"challenges"`
+	Weakest    *Test     `json:"weakest,omitempty"`
+	Cost       Cost      `json:"cost"`
+	Left       int       `json:"audits_left"`
+	Problems   []Problem `json:"problems"` // the first 100
+	Notes      []string  `json:"notes,omitempty"`
+}
+
+// Audit uses up one audit's tickets. prover may be nil; linear challenges then
+// cost the download of every record that they involve.
+func (t *Tickets) Audit(ctx context.Context, stores *backend.Pool, prover *Prover, progress Progress) (*TicketResult, error) {
+	r, err := t.file.Audit(ctx, stores, prover.responderOrNil(), check.Progress(progress))
+	if r == nil {
+		return nil, err
 	}
-	defer scan.Close()
-	records, err := scan.Records()
-	if err != nil {
-		return err
+	result := &TicketResult{
+		State: State(r.State), Segments: newCounts(r.Segments), Challenges: r.Challenges, Weakest: newTest(r.Weakest),
+		Cost: Cost(r.Cost), Left: t.Left(), Problems: []Problem{}, Notes: r.Notes,
 	}
-	blocks := func(i int) ([]por.Element, error) {
-		return por.Elements(records[i*segment.RecordSize:][:segment.RecordSize]), nil
+	for _, f := range r.Failures {
+		result.Problems = append(result.Problems, Problem{Segment: f.ID, Kind: f.Kind, State: State(f.State), Since: f.Time, Detail: f.Detail})
 	}
-	for range terms.Audits {
-		var seed proof.Seed
-		_, _ = rand.Read(seed[:]) // never fails
-		entry := append(make([]byte, 0, test.size()), seed[:]...)
-		for j := range test.Challenges {
-			ticket, err := por.NewTicket(test.scheme, seed.Stream(s.ID, j), blocks)
-			if err != nil {
-				return err
-			}
-			entry = append(entry, por.Bytes(ticket.Response)...)
-		}
-		if _, err := w.Write(binary.BigEndian.AppendUint32(entry, crc32.ChecksumIEEE(entry))); err != nil {
-			return err
-		}
-		if ctx.Err() != nil {
-			return context.Cause(ctx)
-		}
-	}
-	return nil
+	return result, err
 }

@@ -17,7 +17,8 @@ func TestOnlyAuditsBypassTheCache(t *testing.T) {
 		var reads, wrong atomic.Int32
 		w.stores[0].SetHook(func(ctx context.Context, op fault.Op) error {
 			if op.Kind == fault.Read && isPiece(op) {
-				if reads.Add(1); backend.IsUncached(ctx) != wantUncached {
+				reads.Add(1)
+				if backend.IsUncached(ctx) != wantUncached {
 					wrong.Add(1)
 				}
 			}
@@ -28,22 +29,22 @@ func TestOnlyAuditsBypassTheCache(t *testing.T) {
 			t.Errorf("%s: %d of %d reads lack uncached = %v", what, wrong.Load(), reads.Load(), wantUncached)
 		}
 	}
-	expect("an ordinary read", false, func() { check(t, w.read(w.opts.Segments, e)) })
+	expect("an ordinary read", false, func() { must(t, w.read(w.opts.Segments, e)) })
 	expect("a challenge", true, func() {
 		v, err := w.opts.Segments.Verifier(e.Info)
-		check(t, err)
+		must(t, err)
 		_, err = v.Challenge(t.Context(), 7)
-		check(t, err)
+		must(t, err)
 	})
 	expect("a prover", true, func() {
 		q := &proof.Query{Stores: 1, Challenges: 1, Seed: new(proof.Seed), Parts: []proof.Part{{Info: e.Info}}}
 		_, err := proof.Local{Pool: w.newPool()}.Respond(t.Context(), q)
-		check(t, err)
+		must(t, err)
 	})
 	var path string
 	expect("making tickets", true, func() { path = w.tickets("basic", 1) })
 	expect("using tickets", true, func() {
-		_, err := w.redeem(path, nil)
-		check(t, err)
+		_, err := w.useTickets(path, nil)
+		must(t, err)
 	})
 }

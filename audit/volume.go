@@ -1,6 +1,3 @@
-// Package audit finds out whether a volume's segments can still be retrieved,
-// repairs those that are damaged, and reports on both. It knows files only as
-// paths that a Volume gives it, and never reads through a cache.
 package audit
 
 import (
@@ -43,7 +40,7 @@ type Volume interface {
 }
 
 // A Witness is a Volume that knows what its segments cannot show. An auditor
-// calls no Witness healthy while anything is amiss with its standing.
+// never calls a Witness healthy while its standing reports an error.
 type Witness interface {
 	// CheckHistory goes to the newest head as a new machine would, and reads the others.
 	CheckHistory(ctx context.Context)

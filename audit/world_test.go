@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
+	"encoding/json"
 	"fmt"
 	"maps"
 	mathrand "math/rand/v2"
@@ -16,6 +17,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/porfs/porfs/audit/internal/catalog"
+	"github.com/porfs/porfs/audit/internal/ledger"
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/fault"
@@ -26,7 +29,7 @@ import (
 // mib is a segment of 256 data records in 320, which survives the loss of 64.
 const mib = 1 << 20
 
-func check(t testing.TB, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -41,6 +44,7 @@ type world struct {
 	stores []*fault.Store
 	master keystore.MasterKey
 	opts   Options
+	pool   *backend.Pool // the auditor's
 	*Auditor
 
 	mu       sync.Mutex
@@ -65,13 +69,13 @@ func newWorld(t testing.TB, stores int, options ...func(*world)) *world {
 	}
 	w.opts = Options{Dir: t.TempDir(), Volume: w, Anchor: anchor.New(w.newPool(), w.master, config)}
 	w.opts.OnAlert = func(a Alert) { w.locked(func() { w.alerts = append(w.alerts, a.State) }) }
-	check(t, w.opts.Anchor.Create(t.Context(), w.head))
+	must(t, w.opts.Anchor.Create(t.Context(), w.head))
 	w.newKeys(keystore.TagsRandom)
 	for _, option := range options {
 		option(w)
 	}
 	w.reopen()
-	t.Cleanup(func() { check(t, w.Close()) })
+	t.Cleanup(func() { must(t, w.Close()) })
 	return w
 }
 
@@ -86,7 +90,7 @@ func (w *world) newPool() *backend.Pool {
 // newKeys starts a keystore without pads, as on a new machine.
 func (w *world) newKeys(mode keystore.TagMode) {
 	keys, err := keystore.Create(filepath.Join(w.t.TempDir(), "keys"), w.master, mode)
-	check(w.t, err)
+	must(w.t, err)
 	w.opts.Keys = keys
 	w.opts.Segments = segment.NewClient(w.newPool(), w.opts.Anchor.Config().Layout, keys, segment.Options{
 		OnDamage: func(s segment.Info) { w.Suspect(s) },
@@ -96,11 +100,12 @@ func (w *world) newKeys(mode keystore.TagMode) {
 
 func (w *world) reopen() {
 	if w.Auditor != nil {
-		check(w.t, w.Close())
+		must(w.t, w.Close())
 	}
 	var err error
+	w.pool = w.opts.Segments.Pool()
 	w.Auditor, err = Open(w.opts)
-	check(w.t, err)
+	must(w.t, err)
 }
 
 func (w *world) locked(fn func()) {
@@ -118,17 +123,17 @@ func (w *world) add(name string, size int) segment.Entry {
 
 func (w *world) upload(name string, data []byte) segment.Entry {
 	b, err := w.opts.Segments.NewBuilder(w.t.Context())
-	check(w.t, err)
+	must(w.t, err)
 	defer b.Close()
 	_, err = b.Write(data)
-	check(w.t, err)
-	check(w.t, b.Upload(w.t.Context()))
+	must(w.t, err)
+	must(w.t, b.Upload(w.t.Context()))
 	e := segment.Entry{Info: b.Info(), Kind: segment.KindData, Sealed: time.Now()}
 	if name == "" {
 		e.Kind = segment.KindMetadata
 	}
 	w.locked(func() {
-		w.entries = sorted(append(slices.Clone(w.entries), e))
+		w.entries = catalog.Sort(append(slices.Clone(w.entries), e))
 		w.files[e.ID], w.content[e.ID] = name, data
 	})
 	w.Wake()
@@ -151,13 +156,13 @@ func (w *world) drop(id segment.ID) {
 func (w *world) Segments(fn func(segment.Entry) error) error {
 	var entries []segment.Entry
 	w.locked(func() { entries = w.entries })
-	return (&lentVolume{manifest: &Manifest{Segments: entries}}).Segments(fn)
+	return catalog.Of(entries)(fn)
 }
 
 func (w *world) Segment(id segment.ID) (e segment.Entry, ok bool, _ error) {
 	w.locked(func() {
 		var i int
-		if i, ok = find(w.entries, id); ok {
+		if i, ok = catalog.Find(w.entries, id); ok {
 			e = w.entries[i]
 		}
 	})
@@ -193,7 +198,7 @@ func (w *world) Head() (h anchor.Head) {
 func (w *world) advanceHead() {
 	h := w.Head()
 	h.Number[1]++
-	check(w.t, w.opts.Anchor.WriteHead(w.t.Context(), h))
+	must(w.t, w.opts.Anchor.WriteHead(w.t.Context(), h))
 	w.locked(func() { w.head = h })
 }
 
@@ -228,18 +233,18 @@ func (w *world) storeOf(e segment.Entry, piece int) *fault.MemoryStore {
 func (w *world) editPiece(e segment.Entry, piece int, edit func([]byte) []byte) {
 	data := make([]byte, e.PieceSize())
 	_, err := w.storeOf(e, piece).Read(w.t.Context(), e.ID.PieceName(piece), 0, data)
-	check(w.t, err)
-	check(w.t, w.storeOf(e, piece).Put(w.t.Context(), e.ID.PieceName(piece), edit(data)))
+	must(w.t, err)
+	must(w.t, w.storeOf(e, piece).Put(w.t.Context(), e.ID.PieceName(piece), edit(data)))
 }
 
 func (w *world) deletePieces(e segment.Entry, pieces ...int) {
 	for _, piece := range pieces {
-		check(w.t, w.storeOf(e, piece).Delete(w.t.Context(), e.ID.PieceName(piece)))
+		must(w.t, w.storeOf(e, piece).Delete(w.t.Context(), e.ID.PieceName(piece)))
 	}
 }
 
 func (w *world) deleteSegment(e segment.Entry) {
-	w.deletePieces(e, pieceSet(1<<e.Layout.Pieces()-1).list()...)
+	w.deletePieces(e, ledger.PieceSet(1<<e.Layout.Pieces()-1).List()...)
 }
 
 // flip changes one bit of a record.
@@ -262,14 +267,14 @@ func (w *world) pieces() map[string]string {
 	all := map[string]string{}
 	for slot, s := range w.raw {
 		var objects []backend.Object
-		check(w.t, s.List(w.t.Context(), "segments/", "", func(o backend.Object) error {
+		must(w.t, s.List(w.t.Context(), "segments/", "", func(o backend.Object) error {
 			objects = append(objects, o)
 			return nil
 		}))
 		for _, o := range objects {
 			data := make([]byte, o.Size)
 			_, err := s.Read(w.t.Context(), o.Name, 0, data)
-			check(w.t, err)
+			must(w.t, err)
 			all[fmt.Sprint(slot, o.Name)] = string(data)
 		}
 	}
@@ -322,9 +327,9 @@ func (w *world) wantState(want State) *Status {
 
 func (w *world) expect(s *Status, err error, want State) *Status {
 	w.t.Helper()
-	check(w.t, err)
+	must(w.t, err)
 	if s.State != want {
-		w.t.Fatalf("the volume is %v, want %v: %s", s.State, want, appendJSON(nil, s))
+		w.t.Fatalf("the volume is %v, want %v: %s", s.State, want, asJSON(s))
 	}
 	return s
 }
@@ -358,7 +363,7 @@ func (w *world) prover(lie func(response []byte)) *Prover {
 		members = append(members, backend.NewMember("near", s))
 	}
 	handler, err := ProverHandler(backend.NewPool(members...), "token")
-	check(w.t, err)
+	must(w.t, err)
 	server := httptest.NewServer(http.HandlerFunc(func(out http.ResponseWriter, r *http.Request) {
 		honest := httptest.NewRecorder()
 		handler.ServeHTTP(honest, r)
@@ -372,7 +377,7 @@ func (w *world) prover(lie func(response []byte)) *Prover {
 	}))
 	w.t.Cleanup(server.Close)
 	p, err := NewProver(server.URL, "token")
-	check(w.t, err)
+	must(w.t, err)
 	return p
 }
 
@@ -388,6 +393,11 @@ func (w *world) read(c *segment.Client, e segment.Entry) error {
 		w.t.Fatal("a read returned wrong bytes")
 	}
 	return nil
+}
+
+func asJSON(v any) []byte {
+	text, _ := json.Marshal(v)
+	return text
 }
 
 func contains(t testing.TB, text any, parts ...string) {

@@ -104,7 +104,8 @@ func (f *File) Append(entry []byte) {
 		return
 	}
 	n, err := f.file.Write(frame(entry))
-	if f.size += int64(n); err != nil {
+	f.size += int64(n)
+	if err != nil {
 		f.abandon()
 	}
 }

@@ -14,14 +14,15 @@ import (
 	"unicode"
 
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/internal/ctxsync"
 )
 
 const (
 	dialTimeout = 5 * time.Second
-	// A prover gets basePatience for any query, and more for the records that it must read.
-	basePatience   = 20 * time.Second
-	termPatience   = 5 * time.Millisecond
-	recordPatience = time.Millisecond // of a dense challenge: 4 MB/s
+	// A prover gets baseTimeout for any query, and more for the records that it must read.
+	baseTimeout   = 20 * time.Second
+	termTimeout   = 5 * time.Millisecond
+	recordTimeout = time.Millisecond // of a dense challenge: 4 MB/s
 
 	busyTries = 5
 	busyPause = 500 * time.Millisecond
@@ -70,8 +71,8 @@ func (c *Client) String() string { return c.base.String() }
 
 // Respond implements Responder.
 func (c *Client) Respond(ctx context.Context, q *Query) ([][]byte, error) {
-	patience := q.patience()
-	ctx, cancel := context.WithTimeoutCause(ctx, patience, fmt.Errorf("no answer within %v", patience.Round(time.Second)))
+	timeout := q.timeout()
+	ctx, cancel := context.WithTimeoutCause(ctx, timeout, fmt.Errorf("no answer within %v", timeout.Round(time.Second)))
 	defer cancel()
 	body := q.encode()
 	for try := 1; ; try++ {
@@ -82,10 +83,7 @@ func (c *Client) Respond(ctx context.Context, q *Query) ([][]byte, error) {
 		if !busy || try == busyTries {
 			return nil, fmt.Errorf("prover %v: %w", c, err)
 		}
-		select {
-		case <-time.After(busyPause):
-		case <-ctx.Done():
-		}
+		_ = ctxsync.Sleep(ctx, busyPause) // if ctx ends, the next attempt says so
 	}
 }
 
@@ -113,15 +111,15 @@ func (c *Client) post(ctx context.Context, body []byte, challenges int) (respons
 	return split(buf), false, nil
 }
 
-func (q *Query) patience() time.Duration {
-	patience := basePatience
+func (q *Query) timeout() time.Duration {
+	timeout := baseTimeout
 	for _, p := range q.Parts {
 		if q.Seed != nil {
-			patience += time.Duration(p.N()) * recordPatience
+			timeout += time.Duration(p.N()) * recordTimeout
 		}
 		for _, c := range p.Terms {
-			patience += time.Duration(len(c)) * termPatience
+			timeout += time.Duration(len(c)) * termTimeout
 		}
 	}
-	return patience
+	return timeout
 }

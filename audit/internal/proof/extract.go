@@ -20,8 +20,8 @@ const (
 
 	// maxTries bounds how often one record is asked for.
 	maxTries = 32
-	// maxBarren is how many queries in a row may yield no record.
-	maxBarren = 24
+	// maxEmptyQueries is how many queries in a row may yield no record.
+	maxEmptyQueries = 24
 	// auditPairs makes a query as long as an audit's at the default confidence.
 	auditPairs = 6
 )
@@ -64,22 +64,26 @@ func (x Extraction) Run(ctx context.Context, wanted []int, deliver func(index in
 	queue, tries := slices.Clone(wanted), map[int]int{}
 	pairs := min(MaxChallenges, MaxTerms/scheme.Params().L) / 2
 	var refusal error
-	for barren := 0; len(queue) > 0 && barren < maxBarren && ctx.Err() == nil; {
+	for emptyQueries := 0; len(queue) > 0 && emptyQueries < maxEmptyQueries && ctx.Err() == nil; {
 		batch := queue[:min(pairs, len(queue))]
 		queue = queue[len(batch):]
 		var records [][]byte
 		records, refusal = x.ask(ctx, scheme, batch)
-		barren++
+		emptyQueries++
 		for k, index := range batch {
 			if refusal == nil && x.Sound(index, records[k]) {
-				if barren = 0; !deliver(index, records[k]) {
+				emptyQueries = 0
+				if !deliver(index, records[k]) {
 					return nil
 				}
-			} else if tries[index]++; tries[index] < maxTries {
+				continue
+			}
+			tries[index]++
+			if tries[index] < maxTries {
 				queue = append(queue, index)
 			}
 		}
-		if barren > 1 { // long queries may exceed a limit of the prover or of a proxy
+		if emptyQueries > 1 { // long queries may exceed a limit of the prover or of a proxy
 			pairs = max(auditPairs, pairs/4)
 		}
 	}

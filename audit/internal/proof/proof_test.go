@@ -73,7 +73,8 @@ func TestResponsesAreThoseOfTheScheme(t *testing.T) {
 		for j := range q.Challenges {
 			c, _ := scheme.Draw(seed.Stream(info.ID, j))
 			response, err := scheme.Respond(c, blocks)
-			if want = append(want, por.Bytes(response)); err != nil {
+			want = append(want, por.Bytes(response))
+			if err != nil {
 				t.Fatal(err)
 			}
 			if q.Seed == nil {
@@ -150,7 +151,8 @@ func TestServerRefuses(t *testing.T) {
 	} {
 		r, w := httptest.NewRequest(http.MethodPost, queryPath, c.body), httptest.NewRecorder()
 		r.Header.Set("Authorization", "Bearer "+c.token)
-		if handler.ServeHTTP(w, r); w.Code != c.status || !strings.Contains(w.Body.String(), want) {
+		handler.ServeHTTP(w, r)
+		if w.Code != c.status || !strings.Contains(w.Body.String(), want) {
 			t.Errorf("%s: got %d %q", want, w.Code, w.Body)
 		}
 	}
@@ -230,7 +232,8 @@ func TestExtractionFromAProverThatAnswersOnlyShortQueries(t *testing.T) {
 		got = append(got, i)
 		return len(got) < len(wanted)
 	})
-	if slices.Sort(got); err != nil || !slices.Equal(got, wanted) {
+	slices.Sort(got)
+	if err != nil || !slices.Equal(got, wanted) {
 		t.Errorf("got %d records: %v", len(got), err)
 	}
 }

@@ -1,0 +1,70 @@
+package audit
+
+import (
+	"errors"
+	"io"
+	"time"
+
+	"github.com/porfs/porfs/audit/internal/delegation"
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/segment"
+)
+
+// A Manifest tells an outside auditor what a volume held at one head. It has
+// no secret, and no name of a file.
+type Manifest struct {
+	Volume   string          `json:"volume"`
+	Stores   []string        `json:"stores"` // locations, by slot
+	Layout   segment.Layout  `json:"layout"`
+	Head     anchor.Number   `json:"head"`
+	Made     time.Time       `json:"made"`
+	Segments []segment.Entry `json:"segments"` // in order of id
+
+	Tickets *TicketTerms `json:"tickets,omitempty"`
+}
+
+func newManifest(m *delegation.Manifest) *Manifest {
+	return &Manifest{m.Volume, m.Stores, m.Layout, m.Head, m.Made, m.Segments, (*TicketTerms)(m.Tickets)}
+}
+
+func (m *Manifest) stored() *delegation.Manifest {
+	return &delegation.Manifest{
+		Volume: m.Volume, Stores: m.Stores, Layout: m.Layout, Head: m.Head, Made: m.Made, Segments: m.Segments,
+		Tickets: (*delegation.Terms)(m.Tickets),
+	}
+}
+
+// manifest describes the volume as it is now.
+func (a *Auditor) manifest() (*delegation.Manifest, error) {
+	if a.opts.Anchor == nil {
+		return nil, errors.New("only the volume's owner can delegate its audits")
+	}
+	return delegation.NewManifest(a.opts.Anchor.Config(), a.opts.Segments.Pool(), a.opts.Volume.Head().Number, a.opts.Volume.Segments)
+}
+
+// ExportKey writes an audit-only key: a Manifest, and the MSW key of its
+// segments. Nothing in it decrypts. It must be kept from the store, which could
+// forge responses with it. If a segment lacks usable pads, nothing is written.
+func (a *Auditor) ExportKey(w io.Writer) (*Manifest, error) {
+	m, err := a.manifest()
+	if err != nil {
+		return nil, err
+	}
+	if err := delegation.WriteKey(w, m, a.opts.Keys); err != nil {
+		return nil, err
+	}
+	return newManifest(m), nil
+}
+
+// ReadKey reads the Manifest of an audit-only key. What is left of r is for
+// keystore.ImportAuditOnly.
+func ReadKey(r io.Reader) (*Manifest, error) {
+	m, err := delegation.ReadKey(r)
+	if err != nil {
+		return nil, err
+	}
+	return newManifest(m), nil
+}
+
+// AsVolume returns the Volume that an auditor with an audit-only key works on.
+func (m *Manifest) AsVolume() Volume { return delegation.NewVolume(m.stored()) }

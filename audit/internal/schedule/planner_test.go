@@ -1,0 +1,40 @@
+package schedule
+
+import (
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+)
+
+// Whatever the ages to begin with, spread meets every deadline that can be met,
+// and settles to one test of each segment in a cycle.
+func TestSpreadMeetsDeadlines(t *testing.T) {
+	const cycle = 1000 * time.Minute
+	rapid.Check(t, func(t *rapid.T) {
+		var segments []aged
+		for i, minutes := range rapid.SliceOfN(rapid.IntRange(0, 1000), 1, 30).Draw(t, "ages") {
+			segments = append(segments, aged{i, time.Duration(minutes) * time.Minute})
+		}
+		tests := 0
+		for now := time.Duration(0); now < 5*cycle; {
+			count, wait := spread(segments, cycle)
+			if count == 0 && wait <= 0 {
+				t.Fatal("nothing is due, and there is no wait")
+			}
+			for i := range segments {
+				segments[i].age += wait
+				if segments[i].age > cycle {
+					t.Fatalf("segment %d is %v old", segments[i].index, segments[i].age)
+				}
+				if i < count {
+					segments[i].age = 0
+				}
+			}
+			now, tests = now+wait, tests+count
+		}
+		if tests > 6*len(segments)+1 {
+			t.Fatalf("%d tests of %d segments in 5 cycles", tests, len(segments))
+		}
+	})
+}
