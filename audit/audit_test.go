@@ -377,3 +377,20 @@ func TestDerivedTagsAreCalledComputational(t *testing.T) {
 	w.add("/f", 1000)
 	contains(t, w.audit(Request{}, Healthy).Evidence.Weakest.Guarantee, "computational")
 }
+
+func TestRebuildKeyInterruptedDuringAnOutage(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, 1)
+		w.add("/f", 1000)
+		w.outage(0)
+		w.audit(Request{}, Unproven)
+		_, err := w.RebuildKey(t.Context(), false, nil)
+		contains(t, err, "needs every store", "connection refused")
+
+		ctx, interrupt := context.WithCancel(t.Context())
+		w.stores[0].SetHook(func(context.Context, fault.Op) error { interrupt(); return ctx.Err() })
+		if _, err := w.RebuildKey(ctx, false, nil); !errors.Is(err, context.Canceled) {
+			t.Errorf("an interrupted rebuild: %v", err)
+		}
+	})
+}

@@ -30,6 +30,9 @@ func (r *Runner) RebuildKey(ctx context.Context, all bool, progress check.Progre
 	}
 	defer rd.End()
 	rd.ProbeStores(ctx)
+	if ctx.Err() != nil { // an interrupted probe leaves no note
+		return 0, context.Cause(ctx)
+	}
 	if r.Ledger.Stores().AnySilent() {
 		return 0, fmt.Errorf("rebuilding the key needs every store: %s", rd.event.Event().Notes[0])
 	}
