@@ -1,22 +1,14 @@
 package main
 
 import (
-	"context"
 	"fmt"
 	"os"
-	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/porfs/porfs/audit/web"
+	"github.com/porfs/porfs/cmd/porfs/internal/operation"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 )
-
-var reportOperation = define("audit report", func(_ context.Context, s *session, _ struct{}, _ progress) (string, error) {
-	var page strings.Builder
-	err := web.Report(&page, s.auditor)
-	return page.String(), err
-})
 
 func newAuditReportCommand(g *globals) *cobra.Command {
 	var to string
@@ -27,9 +19,9 @@ func newAuditReportCommand(g *globals) *cobra.Command {
 		Example: "  porfs audit report ~/photos --to photos.html",
 	}
 	cmd.Flags().StringVar(&to, "to", "porfs-report.html", "`file` to write, or - for standard output")
-	who := addKeyFlag(cmd, g)
+	keyFile := addKeyFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		page, err := ask(cmd.Context(), who, args, reportOperation, reading, struct{}{})
+		page, err := callAuditor(cmd.Context(), g, *keyFile, args, operation.StatusPage, operation.Read, operation.None{})
 		if err != nil {
 			return err
 		}

@@ -1,13 +1,13 @@
 package main
 
 import (
-	"context"
-	"io"
 	"os"
 
 	"github.com/spf13/cobra"
 
 	"github.com/porfs/porfs/audit"
+	"github.com/porfs/porfs/cmd/porfs/internal/operation"
+	"github.com/porfs/porfs/cmd/porfs/internal/report"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 )
 
@@ -16,12 +16,6 @@ func newTicketsCommand(g *globals) *cobra.Command {
 		"  porfs audit tickets create ~/photos --to photos.tickets\n  porfs audit tickets use photos.tickets",
 		newTicketsCreateCommand(g), newTicketsUseCommand(g))
 }
-
-var ticketsOperation = define("audit tickets", func(ctx context.Context, s *session, terms audit.TicketTerms, show progress) (handout, error) {
-	return s.prepareHandout(ctx, func(w io.Writer) (*audit.Manifest, error) {
-		return s.auditor.WriteTickets(ctx, w, terms, segmentProgress(show))
-	})
-})
 
 func newTicketsCreateCommand(g *globals) *cobra.Command {
 	var terms audit.TicketTerms
@@ -41,13 +35,13 @@ linear-v1, which covers every record, make smaller files and suit a prover.`,
 	f.StringVar(&terms.Scheme, "scheme", "basic", "`name` of a keyless scheme: basic, multiblock, linear-v1 or linear-v2")
 	f.IntVar(&terms.Audits, "count", 12, "`number` of audits")
 	addConfidenceFlag(f, &terms.Confidence)
-	addHandoutFlag(f, &to)
+	addExportFlag(f, &to)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if err := terms.Validate(); err != nil {
 			return usageError{err}
 		}
-		return deliver(to, "tickets for "+ui.Count(terms.Audits, "audit")+" of", func() (handout, error) {
-			return ticketsOperation.call(cmd.Context(), g, optional(args, 0), reading, terms)
+		return saveExport(to, "tickets for "+ui.Count(terms.Audits, "audit")+" of", func() (operation.Export, error) {
+			return call(cmd.Context(), g, optional(args, 0), operation.ExportTickets, operation.Read, terms)
 		})
 	}
 	return cmd
@@ -69,7 +63,7 @@ some were wrong, and 1 once the tickets have run out.`,
 	addProverFlag(cmd.Flags(), &proverURL)
 	out := addOutputFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		prover, err := proverAt(proverURL).open()
+		prover, err := openProver(proverURL)
 		if err != nil {
 			return err
 		}
@@ -83,32 +77,12 @@ some were wrong, and 1 once the tickets have run out.`,
 			return err
 		}
 		bar := ui.NewProgress(os.Stderr)
-		result, err := tickets.Audit(cmd.Context(), stores, prover, segmentProgress(bar.Show))
-		if bar.Close(); err != nil {
+		result, err := tickets.Audit(cmd.Context(), stores, prover, operation.SegmentProgress(bar.Show))
+		bar.Close()
+		if err != nil {
 			return err
 		}
-		return out.printState(result.State, result, func() { printTicketResult(os.Stdout, result) })
+		return out.printState(result.State, result, func() { report.Tickets(os.Stdout, result) })
 	}
 	return cmd
-}
-
-func printTicketResult(w io.Writer, r *audit.TicketResult) {
-	field(w, "state", r.State.String())
-	if r.State == audit.Degraded {
-		field(w, "action", "Tell the volume's owner to run 'porfs audit run --full'. Tickets cannot tell whether data is lost.")
-	}
-	field(w, "segments", describeCounts(r.Segments))
-	if r.Weakest != nil {
-		field(w, "evidence", ui.Count(r.Challenges, "challenge")+". "+describeTest(r.Weakest))
-	}
-	field(w, "cost", describeCost(r.Cost))
-	left := "for " + ui.Count(r.Left, "more audit")
-	if r.Left == 0 {
-		left = "these were the last; ask the volume's owner for new ones"
-	}
-	field(w, "tickets", left)
-	for _, note := range r.Notes {
-		field(w, "note", note)
-	}
-	printProblems(w, r.Problems, r.Segments.Total()-r.Segments.Healthy)
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/porfs/porfs/cmd/porfs/internal/drill"
+	"github.com/porfs/porfs/cmd/porfs/internal/report"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 )
 
@@ -36,16 +37,17 @@ it removes what it made, and nothing else. It needs no FUSE and no passphrase.`,
 		}
 		var steps []drill.Step
 		err = drill.Run(cmd.Context(), loc, filepath.Join(temp, "home"), func(step drill.Step) {
-			if steps = append(steps, step); !out.json {
-				field(os.Stdout, step.Name, step.Result)
+			steps = append(steps, step)
+			if !out.json {
+				report.Field(os.Stdout, step.Name, step.Result)
 			}
 		})
 		where := "a temporary folder"
 		if len(args) > 0 {
 			where = loc.Name()
 		}
-		report := map[string]any{"store": loc.Name(), "passed": err == nil, "steps": steps}
-		return cmp.Or(err, out.print(report, func() {
+		result := map[string]any{"store": loc.Name(), "passed": err == nil, "steps": steps}
+		return cmp.Or(err, out.print(result, func() {
 			if err == nil {
 				fmt.Printf("\nThe drill passed on %s.\n", ui.Text(where))
 			}

@@ -1,33 +1,18 @@
 package main
 
 import (
-	"context"
-	"fmt"
-	"time"
+	"os"
 
 	"github.com/spf13/cobra"
 
-	"github.com/porfs/porfs/cmd/porfs/internal/ui"
+	"github.com/porfs/porfs/cmd/porfs/internal/operation"
+	"github.com/porfs/porfs/cmd/porfs/internal/report"
 	"github.com/porfs/porfs/cmd/porfs/internal/units"
 	"github.com/porfs/porfs/fs"
 )
 
-type gcArgs struct {
-	Grace  units.Duration
-	DryRun bool
-}
-
-var gcOperation = define("gc", func(ctx context.Context, s *session, args gcArgs, show progress) (fs.GCReport, error) {
-	return s.volume.GC(ctx, fs.GCOptions{
-		Grace: time.Duration(args.Grace), DryRun: args.DryRun,
-		Progress: func(done, total int64) {
-			show(ui.Step{Stage: "moving live data", Done: done, Total: total, Bytes: true})
-		},
-	})
-})
-
 func newGCCommand(g *globals) *cobra.Command {
-	gc := gcArgs{Grace: units.Duration(fs.DefaultGrace)}
+	gc := operation.GCArgs{Grace: units.Duration(fs.DefaultGrace)}
 	cmd := &cobra.Command{
 		Use:   "gc [VOLUME]",
 		Short: "Free the space that no file or snapshot needs",
@@ -43,35 +28,15 @@ thoroughly. Objects that porfs did not write are never touched.`,
 	cmd.Flags().BoolVarP(&gc.DryRun, "dry-run", "n", false, "say what would be freed, and change nothing")
 	out := addOutputFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		need := writing
+		need := operation.Write
 		if gc.DryRun {
-			need = reading
+			need = operation.Read
 		}
-		report, err := gcOperation.call(cmd.Context(), g, optional(args, 0), need, gc)
+		result, err := call(cmd.Context(), g, optional(args, 0), operation.GC, need, gc)
 		if err != nil {
 			return err
 		}
-		return out.print(report, func() { printGC(report, gc.Grace) })
+		return out.print(result, func() { report.GC(os.Stdout, result, gc.Grace) })
 	}
 	return cmd
-}
-
-func printGC(r fs.GCReport, grace units.Duration) {
-	dropped, rewrote, freed := "Dropped", "rewrote", "Freed"
-	if r.DryRun {
-		dropped, rewrote, freed = "Would drop", "rewrite", "Would free"
-	}
-	fmt.Printf("%s %s and %s %d, moving %s of %s live data.\n",
-		dropped, ui.Count(r.Dropped, "segment"), rewrote, r.Rewritten, ui.Bytes(r.MovedBytes), ui.Bytes(r.LiveBytes))
-	fmt.Printf("%s %s in %s.\n", freed, ui.Bytes(r.FreedBytes), ui.Count(r.DeletedObjects, "object"))
-	if r.WaitingObjects > 0 {
-		fmt.Printf("%s in %s will be freed by a pass after the grace period of %v.\n",
-			ui.Bytes(r.WaitingBytes), ui.Count(r.WaitingObjects, "object"), &grace)
-	}
-	if r.Held != "" {
-		fmt.Printf("Nothing is deleted for now, whatever the grace period: %s.\n", ui.Text(r.Held))
-	}
-	if r.Unreadable > 0 {
-		fmt.Printf("Left alone, because needed data is lost: %s. See porfs audit status.\n", ui.Count(r.Unreadable, "segment"))
-	}
 }

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -10,7 +9,8 @@ import (
 
 	"github.com/porfs/porfs/backend/location"
 	"github.com/porfs/porfs/backend/segment"
-	"github.com/porfs/porfs/cmd/porfs/internal/ui"
+	"github.com/porfs/porfs/cmd/porfs/internal/report"
+	"github.com/porfs/porfs/cmd/porfs/internal/session"
 	"github.com/porfs/porfs/fs"
 	"github.com/porfs/porfs/keystore"
 )
@@ -21,20 +21,10 @@ type initFlags struct {
 }
 
 func (f *initFlags) add(flags *pflag.FlagSet) {
-	flags.StringArrayVar(&f.also, "also", nil, "a further `store` to spread the volume over; may be repeated")
+	flags.StringArrayVar(&f.also, "also", nil, "an additional `store` to spread the volume over; may be repeated")
 	flags.StringVar(&f.parity, "parity", "", "`pieces` of data and of parity in a segment (default 8+2; on 2, 3 or 4 stores 1+1, 4+2 or 6+2)")
 	flags.StringVar(&f.tags, "tags", "random", "`source` of the tag keys: random, or derived from the master key")
 	flags.StringVar(&f.compress, "compress", "zstd", "`codec` for file data: zstd or none")
-}
-
-// A newVolume is what init reports.
-type newVolume struct {
-	Volume      string   `json:"volume"`
-	Stores      []string `json:"stores"`
-	Parity      string   `json:"parity"`
-	Tags        string   `json:"tags"`
-	State       string   `json:"state_dir"`
-	RecoveryKey string   `json:"recovery_key,omitempty"` // if there is no passphrase
 }
 
 func newInitCommand(g *globals) *cobra.Command {
@@ -58,7 +48,7 @@ volume on any other machine.`,
 		if err != nil {
 			return err
 		}
-		return out.print(made, made.print)
+		return out.print(made, func() { report.Init(os.Stdout, made) })
 	}
 	return cmd
 }
@@ -82,7 +72,7 @@ func (f initFlags) options(stores int) (opts fs.InitOptions, err error) {
 	return opts, nil
 }
 
-func (g *globals) initVolume(ctx context.Context, store string, flags initFlags) (t target, made newVolume, err error) {
+func (g *globals) initVolume(ctx context.Context, store string, flags initFlags) (t session.Target, made report.NewVolume, err error) {
 	var stores []location.Location
 	for _, arg := range append([]string{store}, flags.also...) {
 		loc, err := g.parseStore(arg)
@@ -95,30 +85,17 @@ func (g *globals) initVolume(ctx context.Context, store string, flags initFlags)
 	if err != nil {
 		return t, made, err
 	}
-	opts.Passphrase = func() (string, error) {
-		g.secretUsed = true
-		if secret, err := g.givenSecret(); err != nil || secret != "" || !ui.IsTerminal(os.Stdin) {
-			return secret, err
-		}
-		return promptNew(ctx, "New passphrase (or Enter, for a recovery key instead): ")
-	}
-	if t.home, err = g.home(); err != nil {
+	opts.Passphrase = func() (string, error) { return g.secret.askNew(ctx) }
+	if t.Home, err = g.home(); err != nil {
 		return t, made, err
 	}
-	if t.state, err = t.home.Init(ctx, stores, opts); err != nil {
+	if t.State, err = t.Home.Init(ctx, stores, opts); err != nil {
 		return t, made, err
 	}
-	config := t.state.Config()
-	made.Volume, made.Parity, made.Tags, made.State = config.Volume, config.Layout.String(), string(config.Tags), t.state.Dir()
+	config := t.State.Config()
+	made.Volume, made.Parity, made.Tags, made.State = config.Volume, config.Layout.String(), string(config.Tags), t.State.Dir()
 	if config.WrappedKey == nil {
-		made.RecoveryKey, err = recoveryKey(t.state)
+		made.RecoveryKey, err = t.RecoveryKey()
 	}
 	return t, made, err
-}
-
-func (v newVolume) print() {
-	fmt.Printf("Made volume %s with %s parity.\nIts keys are in %s.\n", v.Volume, v.Parity, ui.Text(v.State))
-	if v.RecoveryKey != "" {
-		fmt.Printf("\nKeep this recovery key away from this machine. Nothing else opens the volume elsewhere:\n\n    %s\n\n", v.RecoveryKey)
-	}
 }

@@ -1,23 +1,15 @@
 package main
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"os"
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
+	"github.com/porfs/porfs/cmd/porfs/internal/operation"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
-	"github.com/porfs/porfs/fs"
 )
-
-const newPassphraseVariable = "PORFS_NEW_PASSPHRASE"
-
-var passphraseOperation = define("key passphrase", func(ctx context.Context, s *session, passphrase string, _ progress) (struct{}, error) {
-	return struct{}{}, s.volume.SetPassphrase(ctx, passphrase)
-})
 
 func newKeyCommand(g *globals) *cobra.Command {
 	return group("key", "Manage the passphrase and the keys", "  porfs key recovery",
@@ -45,7 +37,7 @@ opened the volume before can still read it.`,
 			}
 			passphrase, err := readSecret(file, newPassphraseVariable)
 			if err == nil && passphrase == "" && ui.IsTerminal(os.Stdin) {
-				passphrase, err = promptNew(cmd.Context(), "New passphrase: ")
+				passphrase, err = ui.PromptNew(cmd.Context(), "New passphrase: ")
 			}
 			if err != nil {
 				return err
@@ -54,7 +46,7 @@ opened the volume before can still read it.`,
 			} else if !utf8.ValidString(passphrase) {
 				return usagef("the new passphrase is not UTF-8")
 			}
-			if _, err := passphraseOperation.callOn(cmd.Context(), g, t, writing, passphrase); err != nil {
+			if _, err := operation.SetPassphrase.Call(cmd.Context(), g.caller(), t, operation.Write, passphrase); err != nil {
 				return err
 			}
 			fmt.Println("The passphrase is changed.")
@@ -79,23 +71,11 @@ func newKeyRecoveryCommand(g *globals) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		key, err := recoveryKey(t.state)
+		key, err := t.RecoveryKey()
 		if err != nil {
 			return err
 		}
 		return out.print(map[string]string{"recovery_key": key}, func() { fmt.Println(key) })
 	}
 	return cmd
-}
-
-func recoveryKey(state *fs.State) (string, error) {
-	keys, err := state.Keystore()
-	if err != nil {
-		return "", err
-	}
-	master, ok := keys.Master()
-	if !ok {
-		return "", errors.New("an audit-only key has no recovery key")
-	}
-	return master.RecoveryKey(), nil
 }

@@ -9,11 +9,16 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rs/zerolog"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/cmd/porfs/internal/daemon"
+	"github.com/porfs/porfs/cmd/porfs/internal/mounts"
+	"github.com/porfs/porfs/cmd/porfs/internal/report"
+	"github.com/porfs/porfs/cmd/porfs/internal/session"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 	"github.com/porfs/porfs/cmd/porfs/internal/units"
 	"github.com/porfs/porfs/fs"
@@ -31,10 +36,12 @@ type mountCommand struct {
 	flushEvery, grace                 units.Duration
 	options                           []string
 	create                            initFlags
-	audit                             auditSettings
+	audit                             auditFlags
 
+	// The rest is set by prepare.
 	dir    string // canonical
 	kernel fs.MountOptions
+	audits daemon.Audits
 }
 
 func newMountCommand(g *globals) *cobra.Command {
@@ -69,13 +76,13 @@ One machine at a time can write. Any number can mount with --read-only.
 	f.StringSliceVarP(&m.options, "options", "o", nil, "mount `options`, separated by commas")
 	f.StringVar(&m.cacheDir, "cache-dir", "", "`folder` for the read cache (default ~/.cache/porfs/volumes)")
 	f.Var(&m.cacheSize, "cache-size", "limit of the read cache")
-	f.Var(&m.spoolSize, "spool-size", "data waiting for upload at which writers wait too")
+	f.Var(&m.spoolSize, "spool-size", "writers wait when this much is not yet uploaded")
 	f.Var(&m.flushEvery, "flush-every", "time within which changes are sent to the store")
 	f.StringVar(&m.fsync, "fsync", "local", "`where` fsync makes data durable: local or remote")
 	f.Var(&m.grace, "grace", "time that garbage stays in the store, for readers on other machines")
 	f.BoolVarP(&m.quiet, "quiet", "q", false, "print nothing unless something is wrong")
 	m.create.add(f)
-	m.audit.addFlags(f)
+	m.audit.add(f)
 	return cmd
 }
 
@@ -84,7 +91,8 @@ func (m *mountCommand) prepare(flags *pflag.FlagSet, store, dir string) error {
 	if err := m.applyOptions(flags); err != nil {
 		return err
 	}
-	switch m.readOnly = m.readOnly || m.snapshot != ""; {
+	m.readOnly = m.readOnly || m.snapshot != ""
+	switch {
 	case m.fsync != "local" && m.fsync != "remote":
 		return usagef("--fsync is local or remote, not %q", m.fsync)
 	case m.spoolSize < minSpoolSize:
@@ -101,7 +109,8 @@ func (m *mountCommand) prepare(flags *pflag.FlagSet, store, dir string) error {
 			return usagef("--%s applies to a new volume, and needs --init", name)
 		}
 	}
-	if err := m.audit.check(); err != nil {
+	var err error
+	if m.audits, err = m.audit.parse(m.readOnly); err != nil {
 		return err
 	}
 
@@ -109,18 +118,18 @@ func (m *mountCommand) prepare(flags *pflag.FlagSet, store, dir string) error {
 	if err != nil {
 		return err
 	}
-	if m.kernel.Source = loc.Name(); filepath.IsAbs(store) || strings.Contains(store, "://") {
-		m.kernel.Source = store // as in fstab, so that mount -a knows it again
+	m.kernel.Source = loc.Name()
+	if filepath.IsAbs(store) || strings.Contains(store, "://") {
+		m.kernel.Source = store // as in fstab, so that mount -a recognizes it
 	}
 	if m.cacheDir == "" {
 		m.cacheDir = defaultCacheDir()
 	} else if m.cacheDir, err = filepath.Abs(m.cacheDir); err != nil {
 		return err
 	}
-	if m.dir, err = filepath.Abs(dir); err != nil {
+	if m.dir, err = mounts.Abs(dir); err != nil {
 		return err
 	}
-	m.dir = canonical(m.dir)
 	home, err := m.home()
 	if err != nil {
 		return err
@@ -131,7 +140,7 @@ func (m *mountCommand) prepare(flags *pflag.FlagSet, store, dir string) error {
 
 // checkOutside refuses a mount that would hide a folder that it needs itself.
 func (m *mountCommand) checkOutside(what, dir string) error {
-	if dir != "" && within(canonical(dir), m.dir) {
+	if dir != "" && mounts.Within(mounts.Canonical(dir), m.dir) {
 		return usagef("the %s %s would be hidden by the mount on %s", what, dir, m.dir)
 	}
 	return nil
@@ -163,16 +172,10 @@ func (m *mountCommand) applyOptions(flags *pflag.FlagSet) error {
 }
 
 func (m *mountCommand) run(ctx context.Context, store string) error {
-	if id := os.Getenv(daemonVariable); id != "" {
+	if id := daemon.DetachedVolume(); id != "" {
 		return m.runDetached(ctx, id, store)
 	}
-	if _, err := fs.ClearMount(m.dir); err != nil {
-		return fmt.Errorf("clearing the dead mount: %w", err)
-	}
-	if point, ok := enclosingMount(m.dir); ok && point == m.dir {
-		return fmt.Errorf("a volume is already mounted on %s", m.dir)
-	}
-	if err := fs.CheckMount(m.dir, m.kernel); err != nil {
+	if err := daemon.CheckMountPoint(m.dir, m.kernel); err != nil {
 		return err
 	}
 	t, err := m.findOrInit(ctx, store)
@@ -180,46 +183,79 @@ func (m *mountCommand) run(ctx context.Context, store string) error {
 		return err
 	}
 	if m.foreground {
-		return m.runForeground(ctx, t)
+		config, err := m.config(t)
+		if err != nil {
+			return err
+		}
+		return daemon.RunForeground(ctx, config)
 	}
-	if err := detach(ctx, t.state.ID()); err != nil || m.quiet {
+	err = daemon.Detach(ctx, t.State.ID(), passphraseVariable)
+	if code, ok := errors.AsType[daemon.ExitError](err); ok {
+		return exitCode(code)
+	} else if err != nil || m.quiet {
 		return err
 	}
-	fmt.Printf("Mounted %s on %s.\nThe log is %s.\n", ui.Text(t.state.Stores()[0].Name()), ui.Text(m.dir), ui.Text(m.logPath(t)))
+	fmt.Printf("Mounted %s on %s.\nThe log is %s.\n",
+		ui.Text(t.State.Stores()[0].Name()), ui.Text(m.dir), ui.Text(daemon.LogPath(t, m.dir, m.readOnly)))
 	return nil
 }
 
-func (m *mountCommand) findOrInit(ctx context.Context, store string) (t target, err error) {
+// runDetached is run in the daemon, whose parent has found the volume and recorded its key.
+func (m *mountCommand) runDetached(ctx context.Context, volumeID, store string) error {
+	home, err := m.home()
+	if err != nil {
+		return err
+	}
+	loc, err := m.parseStore(store)
+	if err != nil {
+		return err
+	}
+	t, err := session.FindKnown(ctx, home, volumeID, loc)
+	if err != nil {
+		return err
+	}
+	config, err := m.config(t)
+	if err != nil {
+		return err
+	}
+	return daemon.RunDetached(ctx, config)
+}
+
+func (m *mountCommand) findOrInit(ctx context.Context, store string) (t session.Target, err error) {
 	loc, err := m.parseStore(store)
 	if err != nil {
 		return t, err
 	}
-	if t.home, err = m.home(); err != nil {
+	if t.Home, err = m.home(); err != nil {
 		return t, err
 	}
-	t.state, err = t.home.Find(ctx, loc, func() (string, error) { return m.askSecret(ctx) })
+	t.State, err = t.Home.Find(ctx, loc, func() (string, error) { return m.secret.ask(ctx) })
 	if _, isDir := loc.Dir(); m.init && (errors.Is(err, anchor.ErrNoVolume) || isDir && errors.Is(err, backend.ErrNoStore)) {
-		var made newVolume
+		var made report.NewVolume
 		if t, made, err = m.initVolume(ctx, store, m.create); err == nil && (!m.quiet || made.RecoveryKey != "") {
-			made.print()
+			report.Init(os.Stdout, made)
 		}
 	}
 	if err != nil {
 		return t, err
 	}
-	return t, m.checkSecret(ctx, t.state)
+	return t, m.secret.check(ctx, t.State)
 }
 
-func (m *mountCommand) volumeOptions() (fs.Options, error) {
+func (m *mountCommand) config(t session.Target) (daemon.Config, error) {
 	mode := fs.Write
 	if m.readOnly {
 		mode = fs.Follow
 	}
-	opts, err := m.globals.volumeOptions(mode)
+	opts, err := m.volumeOptions(mode)
 	opts.Snapshot, opts.RemoteFsync = m.snapshot, m.fsync == "remote"
 	opts.SpoolSize, opts.FlushEvery = int64(m.spoolSize), time.Duration(m.flushEvery)
-	if opts.CacheDir = m.cacheDir; m.cacheSize > 0 {
+	opts.CacheDir = m.cacheDir
+	if m.cacheSize > 0 {
 		opts.CacheSize = int64(m.cacheSize)
 	}
-	return opts, err
+	return daemon.Config{
+		Target: t, Dir: m.dir, Volume: opts, Kernel: m.kernel, Audits: m.audits, Grace: time.Duration(m.grace),
+		Caller: m.caller(), LogLevel: m.level(zerolog.InfoLevel), Version: version(),
+	}, err
 }

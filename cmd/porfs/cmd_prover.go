@@ -2,8 +2,6 @@ package main
 
 import (
 	"context"
-	"crypto/tls"
-	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -12,7 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/porfs/porfs/audit"
-	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/cmd/porfs/internal/httpserver"
+	"github.com/porfs/porfs/cmd/porfs/internal/session"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 )
 
@@ -41,7 +40,7 @@ Clients must present the token in ` + tokenVariable + `. Use TLS beyond loopback
 	f.StringVar(&p.address, "listen", "", "`address` to serve on; a bare port is on loopback")
 	f.StringVar(&p.certFile, "tls-cert", "", "PEM `file` with the certificate chain")
 	f.StringVar(&p.keyFile, "tls-key", "", "PEM `file` with its private key")
-	f.StringArrayVar(&p.also, "also", nil, "each further `store` of the volume, in the order of 'porfs store list'")
+	f.StringArrayVar(&p.also, "also", nil, "each additional `store` of the volume, in the order of 'porfs store list'")
 	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	return cmd
 }
@@ -64,7 +63,8 @@ func (p *proverCommand) run(ctx context.Context, store string) error {
 		return usageError{err}
 	}
 	log := p.log().Level(p.level(zerolog.InfoLevel))
-	if err := lookForPieces(ctx, stores, log); err != nil {
+	// The prover of a mistyped store would answer everything wrongly.
+	if err := session.ProbeStores(ctx, stores, log); err != nil {
 		return err
 	}
 	listener, url, err := p.listen(address, log)
@@ -72,11 +72,11 @@ func (p *proverCommand) run(ctx context.Context, store string) error {
 		return err
 	}
 	fmt.Printf("Proving %s at %s\n", ui.Text(stores.At(0).Name), url)
-	return serveHTTP(ctx, listener, handler, log)
+	return httpserver.Serve(ctx, listener, handler, log)
 }
 
 func (p *proverCommand) listen(address string, log zerolog.Logger) (net.Listener, string, error) {
-	listener, err := listen(address)
+	listener, err := httpserver.Listen(address)
 	if err != nil {
 		return nil, "", err
 	}
@@ -86,26 +86,8 @@ func (p *proverCommand) listen(address string, log zerolog.Logger) (net.Listener
 		}
 		return listener, "http://" + listener.Addr().String(), nil
 	}
-	cert, err := tls.LoadX509KeyPair(p.certFile, p.keyFile)
-	if err != nil {
-		return nil, "", errors.Join(fmt.Errorf("loading the TLS certificate: %w", err), listener.Close())
+	if listener, err = httpserver.WithTLS(listener, p.certFile, p.keyFile); err != nil {
+		return nil, "", err
 	}
-	config := &tls.Config{Certificates: []tls.Certificate{cert}, MinVersion: tls.VersionTLS12}
-	return tls.NewListener(listener, config), "https://" + listener.Addr().String(), nil
-}
-
-// lookForPieces catches a mistyped store, whose prover would answer everything
-// wrongly. One that is down or empty for now gets only a warning.
-func lookForPieces(ctx context.Context, stores *backend.Pool, log zerolog.Logger) error {
-	found := errors.New("found")
-	for slot := range stores.Len() {
-		store := stores.At(slot)
-		switch err := store.List(ctx, "segments/", "", func(backend.Object) error { return found }); {
-		case errors.Is(err, backend.ErrNoStore):
-			return store.Blame(err)
-		case !errors.Is(err, found):
-			log.Warn().Err(err).Str("store", store.Name).Msg("no piece was found; check the address")
-		}
-	}
-	return nil
+	return listener, "https://" + listener.Addr().String(), nil
 }

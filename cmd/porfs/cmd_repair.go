@@ -1,16 +1,10 @@
 package main
 
 import (
-	"context"
-
 	"github.com/spf13/cobra"
 
-	"github.com/porfs/porfs/audit"
+	"github.com/porfs/porfs/cmd/porfs/internal/operation"
 )
-
-var repairOperation = define("repair", func(ctx context.Context, s *session, _ struct{}, show progress) (*audit.Status, error) {
-	return s.auditor.Repair(ctx, segmentProgress(show))
-})
 
 func newRepairCommand(g *globals) *cobra.Command {
 	cmd := &cobra.Command{
@@ -18,7 +12,7 @@ func newRepairCommand(g *globals) *cobra.Command {
 		Short: "Rebuild what is damaged or missing in the stores",
 		Long: `List the stores, test the segments that are not healthy, and write back their
 damaged pieces, the most endangered first. Copies of the configuration and of the
-newest head are repaired too. To look for damage that nothing has met yet, use
+newest head are repaired too. To look for damage that nothing has found yet, use
 'porfs audit run'.
 
 ` + exitCodeHelp,
@@ -31,11 +25,11 @@ newest head are repaired too. To look for damage that nothing has met yet, use
 		if err != nil {
 			return err
 		}
-		need := writingIfPossible
-		if t.elsewhere() {
-			need = writing // without the lease, it could only look there
+		need := operation.WriteIfPossible
+		if t.Elsewhere() {
+			need = operation.Write // without the lease, it could not repair there
 		}
-		return out.printRound(repairOperation.callOn(cmd.Context(), g, t, need, struct{}{}))
+		return out.printRound(operation.Repair.Call(cmd.Context(), g.caller(), t, need, operation.None{}))
 	}
 	return cmd
 }

@@ -1,17 +1,15 @@
 package main
 
 import (
-	"context"
-	"fmt"
 	"os"
 	"slices"
 	"strconv"
 
 	"github.com/spf13/cobra"
 
-	"github.com/porfs/porfs/audit"
 	"github.com/porfs/porfs/backend/location"
-	"github.com/porfs/porfs/cmd/porfs/internal/ui"
+	"github.com/porfs/porfs/cmd/porfs/internal/operation"
+	"github.com/porfs/porfs/cmd/porfs/internal/report"
 )
 
 func newStoreCommand(g *globals) *cobra.Command {
@@ -19,59 +17,23 @@ func newStoreCommand(g *globals) *cobra.Command {
 		newStoreListCommand(g), newStoreReplaceCommand(g))
 }
 
-type storeList struct {
-	Stores      []audit.StoreStatus `json:"stores"`
-	SpareStores int                 `json:"spare_stores"`
-}
-
-var storeListOperation = define("store list", func(_ context.Context, s *session, _ struct{}, _ progress) (storeList, error) {
-	status, err := s.auditor.Summary()
-	if err != nil {
-		return storeList{}, err
-	}
-	for slot, loc := range s.state.Stores() {
-		status.Stores[slot].Name = loc.String()
-	}
-	return storeList{status.Stores, status.SpareStores}, nil
-})
-
 func newStoreListCommand(g *globals) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "list [VOLUME]",
-		Short:   "Show each store's number, full address and record",
+		Short:   "Show each store's number, full address and condition",
 		Example: "  porfs store list ~/photos",
 		Args:    cobra.MaximumNArgs(1),
 	}
 	out := addOutputFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		list, err := storeListOperation.call(cmd.Context(), g, optional(args, 0), reading, struct{}{})
+		list, err := call(cmd.Context(), g, optional(args, 0), operation.ListStores, operation.Read, operation.None{})
 		if err != nil {
 			return err
 		}
-		return out.print(list, func() {
-			printStores(os.Stdout, list.Stores)
-			fmt.Printf("\nStores that can still be lost: %d\n", list.SpareStores)
-		})
+		return out.print(list, func() { report.Stores(os.Stdout, list.Stores, list.SpareStores) })
 	}
 	return cmd
 }
-
-type replaceArgs struct {
-	Slot    int
-	Address string
-}
-
-var replaceOperation = define("store replace", func(ctx context.Context, s *session, args replaceArgs, show progress) (*audit.Status, error) {
-	loc, err := location.Parse(args.Address, "")
-	if err == nil {
-		err = s.volume.ReplaceStore(ctx, args.Slot, loc)
-	}
-	if err != nil {
-		return nil, err
-	}
-	show(ui.Step{Note: fmt.Sprintf("store %d is now %s; if this is interrupted, 'porfs repair' fills it in", args.Slot, loc.Name())})
-	return s.auditor.Repair(ctx, segmentProgress(show))
-})
 
 func newStoreReplaceCommand(g *globals) *cobra.Command {
 	cmd := &cobra.Command{
@@ -98,11 +60,11 @@ not answer, and nothing in it is deleted. NEW can be at OLD's address.
 		if err != nil {
 			return err
 		}
-		slot, err := g.findSlot(t.state.Stores(), args[1])
+		slot, err := g.findSlot(t.State.Stores(), args[1])
 		if err != nil {
 			return err
 		}
-		return out.printRound(replaceOperation.callOn(cmd.Context(), g, t, writing, replaceArgs{slot, next.String()}))
+		return out.printRound(operation.ReplaceStore.Call(cmd.Context(), g.caller(), t, operation.Write, operation.ReplaceArgs{Slot: slot, Address: next.String()}))
 	}
 	return cmd
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/rs/zerolog"
 	"github.com/spf13/pflag"
 
-	"github.com/porfs/porfs/cmd/porfs/internal/control"
+	"github.com/porfs/porfs/cmd/porfs/internal/operation"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 	"github.com/porfs/porfs/fs"
 )
@@ -18,24 +18,22 @@ import (
 type globals struct {
 	homeDir        string
 	endpoint       string
-	passphraseFile string
 	takeover       bool
 	acceptRollback bool
 	keepLocal      bool
 	verbose        bool
 
-	secret     string // once it has been read
-	secretUsed bool   // it has opened the volume, and need not be checked
+	secret secretSource
 }
 
 func (g *globals) addFlags(f *pflag.FlagSet) {
 	f.StringVar(&g.homeDir, "home", "", "`folder` for keys and local state (default $PORFS_HOME or ~/.local/state/porfs)")
 	f.StringVar(&g.endpoint, "endpoint", "", "`address` of the S3 server (default $AWS_ENDPOINT_URL, or the one last used)")
-	f.StringVar(&g.passphraseFile, "passphrase-file", "", "`file` that holds the passphrase or recovery key (default $PORFS_PASSPHRASE)")
+	f.StringVar(&g.secret.file, "passphrase-file", "", "`file` that holds the passphrase or recovery key (default $PORFS_PASSPHRASE)")
 	f.BoolVar(&g.takeover, "takeover", false, "write even though another machine's lease has not run out")
 	f.BoolVar(&g.acceptRollback, "accept-rollback", false, "if the store has gone back in time, go on from what it has")
 	f.BoolVar(&g.keepLocal, "keep-local", false, "if the store has gone back in time, go on from this machine's list of files")
-	f.BoolVarP(&g.verbose, "verbose", "v", false, "log more")
+	f.BoolVarP(&g.verbose, "verbose", "v", false, "log debug messages too")
 }
 
 // home returns where this user keeps the state of volumes.
@@ -83,9 +81,7 @@ func defaultCacheDir() string {
 	return filepath.Join(base, "volumes")
 }
 
-func registry(home fs.Home) control.Registry { return control.Registry(filepath.Join(home.Dir, "run")) }
-
-// level returns how much is logged, given what is without --verbose.
+// level returns the log level, which is the usual one without --verbose.
 func (g *globals) level(usual zerolog.Level) zerolog.Level {
 	if g.verbose {
 		return zerolog.DebugLevel
@@ -113,10 +109,7 @@ func (g *globals) volumeOptions(mode fs.Mode) (fs.Options, error) {
 	return opts, nil
 }
 
-// optional returns the nth argument, or "" if there are fewer.
-func optional(args []string, nth int) string {
-	if nth < len(args) {
-		return args[nth]
-	}
-	return ""
+// caller returns what an operation needs from a command.
+func (g *globals) caller() operation.Caller {
+	return operation.Caller{Options: g.volumeOptions, Progress: os.Stderr}
 }

@@ -16,7 +16,7 @@ import (
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 )
 
-// An exitCode is an error that has been reported already, or needs no words.
+// An exitCode is an error that has been reported already, or needs no message.
 type exitCode int
 
 const (
@@ -29,7 +29,7 @@ const (
 
 func (c exitCode) Error() string { return fmt.Sprint("exit code ", int(c)) }
 
-// A usageError is a wrong call that only the command itself can tell.
+// A usageError is a mistake in the command line that cobra cannot detect.
 type usageError struct{ error }
 
 func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
@@ -73,7 +73,7 @@ func group(use, short, example string, commands ...*cobra.Command) *cobra.Comman
 	return cmd
 }
 
-// markRuns sets *ran when a command starts to run. Errors before that are wrong calls.
+// markRuns sets *ran when a command starts to run. Errors before that are usage errors.
 func markRuns(cmd *cobra.Command, ran *bool) {
 	if run := cmd.RunE; run != nil {
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {

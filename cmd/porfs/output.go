@@ -1,23 +1,13 @@
 package main
 
 import (
-	"fmt"
-	"io"
 	"os"
-	"strconv"
-	"strings"
-	"text/tabwriter"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/porfs/porfs/audit"
+	"github.com/porfs/porfs/cmd/porfs/internal/report"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
-)
-
-const (
-	labelWidth = 9
-	lineWidth  = 100
 )
 
 // An output is how a command that reports is to do so.
@@ -51,37 +41,5 @@ func (o *output) printRound(status *audit.Status, err error) error {
 	if err != nil {
 		return err
 	}
-	return o.printState(status.State, status, func() {
-		printEvent(os.Stdout, status.Last)
-		printStatus(os.Stdout, status)
-	})
+	return o.printState(status.State, status, func() { report.Round(os.Stdout, status) })
 }
-
-// field writes a labelled paragraph, as zpool status does.
-func field(w io.Writer, label, text string) {
-	line := fmt.Sprintf("%*s:", labelWidth, label)
-	for word := range strings.SplitSeq(ui.Text(text), " ") {
-		if len(line)+1+len(word) > lineWidth && len(line) > labelWidth+1 {
-			fmt.Fprintln(w, line)
-			line = strings.Repeat(" ", labelWidth+1)
-		}
-		line += " " + word
-	}
-	fmt.Fprintln(w, line)
-}
-
-func table(w io.Writer, rows [][]any) {
-	t := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	for _, row := range rows {
-		cells := make([]string, len(row))
-		for i, cell := range row {
-			cells[i] = ui.Text(fmt.Sprint(cell))
-		}
-		fmt.Fprintln(t, "  "+strings.Join(cells, "\t"))
-	}
-	_ = t.Flush() // like the other writes to a terminal
-}
-
-func when(t time.Time) string { return t.Local().Format(time.DateTime) }
-
-func percent(x float64) string { return strconv.FormatFloat(100*x, 'g', 10, 64) + "%" }

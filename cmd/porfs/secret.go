@@ -7,14 +7,29 @@ import (
 	"io"
 	"os"
 
-	"golang.org/x/term"
-
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 	"github.com/porfs/porfs/fs"
 	"github.com/porfs/porfs/keystore"
 )
 
-const passphraseVariable = "PORFS_PASSPHRASE"
+const (
+	passphraseVariable    = "PORFS_PASSPHRASE"
+	newPassphraseVariable = "PORFS_NEW_PASSPHRASE"
+)
+
+// secretVariables are kept from the alert command.
+var secretVariables = []string{
+	passphraseVariable, newPassphraseVariable, tokenVariable,
+	"AWS_ACCESS_KEY_ID", "AWS_ACCESS_KEY", "AWS_SECRET_ACCESS_KEY", "AWS_SECRET_KEY", "AWS_SESSION_TOKEN",
+	"AWS_CONTAINER_AUTHORIZATION_TOKEN",
+}
+
+// A secretSource supplies the passphrase or recovery key of a volume.
+type secretSource struct {
+	file string // from --passphrase-file
+	text string // once it has been read
+	used bool   // it has opened or made the volume, and need not be checked
+}
 
 // readSecret returns the text in a file or, without one, in a variable.
 func readSecret(file, variable string) (string, error) {
@@ -26,7 +41,7 @@ func readSecret(file, variable string) (string, error) {
 		return "", fmt.Errorf("reading the passphrase: %w", err)
 	}
 	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, 1<<16)) // more than any passphrase, which says so
+	data, err := io.ReadAll(io.LimitReader(f, 1<<16)) // DecodePassphrase refuses one as long as this
 	if err != nil {
 		return "", fmt.Errorf("reading the passphrase: %w", err)
 	}
@@ -37,19 +52,19 @@ func readSecret(file, variable string) (string, error) {
 	return text, nil
 }
 
-// givenSecret returns the passphrase or recovery key, if it needs no prompt.
+// given returns the passphrase or recovery key, if it needs no prompt.
 // The file may be a pipe, and is read once.
-func (g *globals) givenSecret() (_ string, err error) {
-	if g.secret == "" {
-		g.secret, err = readSecret(g.passphraseFile, passphraseVariable)
+func (s *secretSource) given() (_ string, err error) {
+	if s.text == "" {
+		s.text, err = readSecret(s.file, passphraseVariable)
 	}
-	return g.secret, err
+	return s.text, err
 }
 
-// askSecret returns what opens a volume that this machine has no key for.
-func (g *globals) askSecret(ctx context.Context) (string, error) {
-	g.secretUsed = true
-	secret, err := g.givenSecret()
+// ask returns what opens a volume that this machine has no key for.
+func (s *secretSource) ask(ctx context.Context) (string, error) {
+	s.used = true
+	secret, err := s.given()
 	switch {
 	case err != nil || secret != "":
 		return secret, err
@@ -57,50 +72,23 @@ func (g *globals) askSecret(ctx context.Context) (string, error) {
 		return "", errors.New("this machine has no key for the volume; give its passphrase or recovery key in " +
 			passphraseVariable + " or with --passphrase-file")
 	}
-	return prompt(ctx, "Passphrase or recovery key: ")
+	return ui.Prompt(ctx, "Passphrase or recovery key: ")
 }
 
-// promptNew asks twice, unless the first answer is empty.
-func promptNew(ctx context.Context, question string) (string, error) {
-	first, err := prompt(ctx, question)
-	if err != nil || first == "" {
-		return "", err
+// askNew returns the passphrase for a new volume, or "" for none.
+func (s *secretSource) askNew(ctx context.Context) (string, error) {
+	s.used = true
+	if secret, err := s.given(); err != nil || secret != "" || !ui.IsTerminal(os.Stdin) {
+		return secret, err
 	}
-	second, err := prompt(ctx, "Again: ")
-	if err == nil && first != second {
-		err = errors.New("the two passphrases differ")
-	}
-	return first, err
+	return ui.PromptNew(ctx, "New passphrase (or Enter, for a recovery key instead): ")
 }
 
-func prompt(ctx context.Context, question string) (string, error) {
-	fd := int(os.Stdin.Fd())
-	before, err := term.GetState(fd)
-	if err != nil {
-		return "", err
-	}
-	fmt.Fprint(os.Stderr, question)
-	defer fmt.Fprintln(os.Stderr)
-	var answer []byte
-	done := make(chan error, 1)
-	go func() { // a read from a terminal cannot be cancelled; it ends with the process
-		var err error
-		answer, err = term.ReadPassword(fd)
-		done <- err
-	}()
-	select {
-	case err := <-done:
-		return string(answer), err
-	case <-ctx.Done():
-		return "", errors.Join(ctx.Err(), term.Restore(fd, before))
-	}
-}
-
-// checkSecret refuses a wrong passphrase even if this machine could do without:
+// check refuses a wrong passphrase even if this machine does not need it:
 // the user should learn of it before the day it is needed.
-func (g *globals) checkSecret(ctx context.Context, state *fs.State) error {
-	secret, err := g.givenSecret()
-	if err != nil || secret == "" || g.secretUsed {
+func (s *secretSource) check(ctx context.Context, state *fs.State) error {
+	secret, err := s.given()
+	if err != nil || secret == "" || s.used {
 		return err
 	}
 	return state.CheckSecret(ctx, secret)

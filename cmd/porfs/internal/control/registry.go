@@ -10,8 +10,6 @@ import (
 	"os"
 	"path/filepath"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/porfs/porfs/internal/atomicfile"
 )
 
@@ -89,15 +87,4 @@ func (r Registry) write(record Record) error {
 	}
 	data, _ := json.Marshal(record) // plain data
 	return atomicfile.Write(path, data)
-}
-
-// withAddress gives fn a name for a socket that is short enough for the
-// kernel, however long the registry's path is.
-func (r Registry) withAddress(socket string, fn func(address string) error) error {
-	fd, err := unix.Open(string(r), unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return &os.PathError{Op: "open", Path: string(r), Err: err}
-	}
-	defer unix.Close(fd)
-	return fn(fmt.Sprintf("/proc/self/fd/%d/%s", fd, socket))
 }

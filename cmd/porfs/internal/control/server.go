@@ -29,7 +29,7 @@ type Handler func(ctx context.Context, operation string, args json.RawMessage, p
 type Server struct {
 	listener *net.UnixListener
 	path     string
-	wg       sync.WaitGroup
+	wg       sync.WaitGroup // the accepting goroutine, and one for each connection
 }
 
 // Serve enters this process in the registry.
@@ -87,7 +87,7 @@ func answer(conn net.Conn, handle Handler) {
 	var req request
 	_ = conn.SetReadDeadline(time.Now().Add(ioTimeout))
 	if json.NewDecoder(io.LimitReader(conn, maxRequest)).Decode(&req) != nil {
-		return // such as a client that only looked whether anyone is here
+		return // such as a client that only checked that this process is alive
 	}
 	_ = conn.SetReadDeadline(time.Time{})
 	ctx, cancel := context.WithCancel(context.Background())
@@ -97,7 +97,7 @@ func answer(conn net.Conn, handle Handler) {
 		_, _ = io.Copy(io.Discard, conn) // until the client hangs up
 	})
 
-	var mu sync.Mutex
+	var mu sync.Mutex // guards lastStep, and writes to conn
 	var lastStep time.Time
 	send := func(r reply) {
 		mu.Lock()

@@ -15,10 +15,13 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rs/zerolog"
+
 	"github.com/porfs/porfs/audit"
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/location"
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/cmd/porfs/internal/session"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 	"github.com/porfs/porfs/fs"
 )
@@ -26,8 +29,8 @@ import (
 const (
 	fileName = "/drill"
 	fileSize = 32 << 20
-	// cleanTime bounds the tidying up, which goes on after an interrupt.
-	cleanTime = time.Minute
+	// cleanTimeout bounds the cleanup, which goes on after an interrupt.
+	cleanTimeout = time.Minute
 )
 
 // A Step is one part of the drill that is over.
@@ -50,7 +53,7 @@ type drill struct {
 	pieces  [][]byte // the victim's, as they were written
 }
 
-// Run holds a drill in a new folder below a store, with its local state in
+// Run runs a drill in a new folder below a store, with its local state in
 // home. It stops at the first step that fails.
 func Run(ctx context.Context, store location.Location, home string, report func(Step)) error {
 	if dir, ok := store.Dir(); ok {
@@ -66,7 +69,7 @@ func Run(ctx context.Context, store location.Location, home string, report func(
 	if err := d.place.Prepare(ctx); err != nil {
 		return err
 	}
-	// A store that cannot be listed could not be tidied up either.
+	// A store that cannot be listed could not be cleaned up either.
 	if _, err := d.objects(ctx); err != nil {
 		return err
 	}
@@ -83,14 +86,14 @@ func Run(ctx context.Context, store location.Location, home string, report func(
 		name string
 		run  func(context.Context) (string, error)
 	}{
-		{"store", d.tryStore}, {"races", d.tryRaces}, {"write", d.write}, {"audit", d.audit},
+		{"store", d.probeStore}, {"races", d.probeRaces}, {"write", d.write}, {"audit", d.audit},
 		{"damage", d.damage}, {"detect", d.detect}, {"extract", d.extract}, {"repair", d.repair},
 	} {
 		if err = do(ctx, step.name, step.run); err != nil {
 			break
 		}
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanTime)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanTimeout)
 	defer cancel()
 	return errors.Join(err, do(ctx, "clean up", d.clean))
 }
@@ -101,7 +104,7 @@ func (d *drill) open(ctx context.Context, mode fs.Mode) (err error) {
 		return err
 	}
 	d.volume = v
-	d.auditor, err = audit.Open(audit.Options{Dir: v.AuditDir(), Volume: v, Segments: v.Client(), Keys: v.Keystore(), Anchor: v.Anchor()})
+	d.auditor, err = session.OpenAuditor(v, session.Auditing{}, zerolog.Nop())
 	return err
 }
 
@@ -140,7 +143,7 @@ func (d *drill) write(ctx context.Context) (_ string, err error) {
 	return result, d.open(ctx, fs.Inspect)
 }
 
-// sync gives up on a store that refuses an upload, where a mount would wait.
+// sync fails as soon as a store refuses an upload, where a mount would wait.
 func (d *drill) sync(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -257,9 +260,10 @@ func (d *drill) repair(ctx context.Context) (string, error) {
 }
 
 func (d *drill) objects(ctx context.Context) (names []string, err error) {
-	const most = 10_000
+	const maxObjects = 10_000
 	err = d.store.List(ctx, "", "", func(o backend.Object) error {
-		if names = append(names, o.Name); len(names) > most {
+		names = append(names, o.Name)
+		if len(names) > maxObjects {
 			return errors.New("the store lists far more than the drill wrote")
 		}
 		return nil
@@ -268,9 +272,9 @@ func (d *drill) objects(ctx context.Context) (names []string, err error) {
 }
 
 func (d *drill) clean(ctx context.Context) (string, error) {
-	over, cancel := context.WithCancel(ctx)
+	cancelled, cancel := context.WithCancel(ctx)
 	cancel()
-	_ = d.close(over) // what it has not uploaded is not wanted
+	_ = d.close(cancelled) // what it has not uploaded is not wanted
 	names, err := d.objects(ctx)
 	if err == nil {
 		err = d.store.Delete(ctx, names...)

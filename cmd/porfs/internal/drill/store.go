@@ -14,8 +14,8 @@ import (
 	"github.com/porfs/porfs/backend"
 )
 
-// tryStore tries the requests that porfs cannot do without.
-func (d *drill) tryStore(ctx context.Context) (string, error) {
+// probeStore tries the requests that porfs cannot do without.
+func (d *drill) probeStore(ctx context.Context) (string, error) {
 	const name, reads = "probe", 9
 	data := make([]byte, 64<<10)
 	for range 2 { // the second write replaces the first
@@ -28,7 +28,8 @@ func (d *drill) tryStore(ctx context.Context) (string, error) {
 	for i := range times {
 		began, off := time.Now(), 5001*i
 		n, err := d.store.Read(ctx, name, int64(off), buf)
-		if times[i] = time.Since(began); err != nil {
+		times[i] = time.Since(began)
+		if err != nil {
 			return "", err
 		} else if !bytes.Equal(buf[:n], data[off:][:len(buf)]) {
 			return "", errors.New("a ranged read did not return the bytes last written")
@@ -50,8 +51,8 @@ func (d *drill) tryStore(ctx context.Context) (string, error) {
 		times[reads/2].Round(10*time.Microsecond)), nil
 }
 
-// tryRaces finds out whether the store decides between writers of one new object.
-func (d *drill) tryRaces(ctx context.Context) (string, error) {
+// probeRaces finds out whether the store decides between writers of one new object.
+func (d *drill) probeRaces(ctx context.Context) (string, error) {
 	const races, writers = 4, 8
 	for race := range races {
 		var g errgroup.Group

@@ -41,8 +41,8 @@ type Progress struct {
 	out      io.Writer
 	terminal bool
 
-	mu    sync.Mutex
-	due   time.Time // nothing is drawn before
+	mu    sync.Mutex // guards the fields below, and writes to out
+	due   time.Time  // nothing is drawn before
 	note  string
 	stage string
 	bars  *mpb.Progress

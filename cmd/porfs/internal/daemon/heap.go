@@ -1,4 +1,4 @@
-package main
+package daemon
 
 import (
 	"os"
@@ -13,8 +13,8 @@ const (
 	heapLimit = 272 << 20
 )
 
-// restrainHeap sets the collector up for a daemon, unless the user has.
-func restrainHeap() {
+// limitHeap sets the collector up for a daemon, unless the user has.
+func limitHeap() {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(heapGrowthPercent)
 	}

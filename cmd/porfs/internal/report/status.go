@@ -1,4 +1,4 @@
-package main
+package report
 
 import (
 	"fmt"
@@ -15,56 +15,54 @@ import (
 	"github.com/porfs/porfs/cmd/porfs/internal/units"
 )
 
-// maxShown bounds the lists that --json gives at length. Lost files are all shown.
-const maxShown = 20
-
 var guaranteeTexts = map[string]string{
 	"unconditional": "unconditional (random MSW tags)",
 	"computational": "computational (derived MSW tags, or challenges from a seed)",
 	"gcm":           "computational (GCM tags only, as pads are missing)",
 }
 
-func printStatus(w io.Writer, s *audit.Status) {
-	field(w, "state", s.State.String())
-	field(w, "meaning", s.Meaning)
+// Status writes a volume's state, the evidence for it, and what to do.
+func Status(w io.Writer, s *audit.Status) {
+	Field(w, "state", s.State.String())
+	Field(w, "meaning", s.Meaning)
 	if s.Action != "" {
-		field(w, "action", s.Action)
+		Field(w, "action", s.Action)
 	}
 	for _, c := range s.Concerns {
-		field(w, "reason", c.Detail)
+		Field(w, "reason", c.Detail)
 	}
-	field(w, "segments", fmt.Sprintf("%s; %s of data, %s in the stores", describeCounts(s.Segments), ui.Bytes(s.DataBytes), ui.Bytes(s.StoredBytes)))
+	Field(w, "segments", fmt.Sprintf("%s; %s of data, %s in the stores", describeCounts(s.Segments), ui.Bytes(s.DataBytes), ui.Bytes(s.StoredBytes)))
 	if e := s.Evidence; e.Weakest != nil {
 		every := units.Duration(e.EverySeconds * float64(time.Second))
-		field(w, "tested", fmt.Sprintf("from %s to %s; a test counts for %v", when(e.Oldest), when(e.Newest), &every))
-		field(w, "evidence", ui.Count(e.Challenges, "challenge")+". "+describeTest(e.Weakest))
+		Field(w, "tested", fmt.Sprintf("from %s to %s; a test counts for %v", localTime(e.Oldest), localTime(e.Newest), &every))
+		Field(w, "evidence", ui.Count(e.Challenges, "challenge")+". "+describeTest(e.Weakest))
 		for _, name := range slices.Sorted(maps.Keys(e.Guarantees)) {
-			field(w, "guarantee", guaranteeTexts[name]+" for "+ui.Count(e.Guarantees[name], "segment"))
+			Field(w, "guarantee", guaranteeTexts[name]+" for "+ui.Count(e.Guarantees[name], "segment"))
 		}
 	}
 	if s.Last != nil {
-		field(w, "cost", "latest round: "+describeCost(s.Last.Cost))
-		field(w, "so far", describeCost(s.Spent))
+		Field(w, "cost", "latest round: "+describeCost(s.Last.Cost))
+		Field(w, "so far", describeCost(s.Spent))
 		for _, note := range s.Last.Notes {
 			if strings.HasPrefix(note, "the audit went direct") {
-				field(w, "prover", note)
+				Field(w, "prover", note)
 			}
 		}
 	}
 	if e := s.LastDamage; e != nil {
-		field(w, "damage", "last met "+when(e.Until)+": "+strings.Join(describeMending(e), ", ")+"; see 'porfs audit log'")
+		Field(w, "damage", "last met "+localTime(e.Until)+": "+strings.Join(describeDamage(e), ", ")+"; see 'porfs audit log'")
 	}
 	if s.Scrub != nil && s.Scrub.EverySeconds > 0 {
-		field(w, "scrub", describeScrub(s.Scrub))
+		Field(w, "scrub", describeScrub(s.Scrub))
 	}
-	field(w, "pending", describePending(s))
-	field(w, "stores", fmt.Sprintf("%d, of which %d can still be lost", len(s.Stores), s.SpareStores))
+	Field(w, "pending", describePending(s))
+	Field(w, "stores", fmt.Sprintf("%d, of which %d can still be lost", len(s.Stores), s.SpareStores))
 	fmt.Fprintln(w)
-	printStores(w, s.Stores)
-	printProblems(w, s.Problems, s.Segments.Degraded+s.Segments.Lost)
-	printNames(w, "Lost files", s.LostFiles, len(s.LostFiles))
-	printNames(w, "Snapshots with lost parts", s.LostSnapshots, len(s.LostSnapshots))
-	printNames(w, "Files at risk, which still read", s.AtRisk[:min(len(s.AtRisk), maxShown)], s.AtRiskCount)
+	storeTable(w, s.Stores)
+	problemList(w, s.Problems, s.Segments.Degraded+s.Segments.Lost)
+	list(w, "Lost files", s.LostFiles, len(s.LostFiles))
+	list(w, "Snapshots with lost parts", s.LostSnapshots, len(s.LostSnapshots))
+	list(w, "Files at risk, which still read", s.AtRisk[:min(len(s.AtRisk), maxShown)], s.AtRiskCount)
 }
 
 func describeCounts(c audit.Counts) string {
@@ -89,7 +87,7 @@ func describeCost(c audit.Cost) string {
 
 func describeScrub(s *audit.ScrubStatus) string {
 	every := units.Duration(s.EverySeconds * float64(time.Second))
-	text := fmt.Sprintf("every record within %v; the pass since %s is about %.0f%% done", &every, when(s.Began), 100*s.Done)
+	text := fmt.Sprintf("every record within %v; the pass since %s is about %.0f%% done", &every, localTime(s.Began), 100*s.Done)
 	if !s.Finished.IsZero() {
 		text += ", and the one before it is complete"
 	}
@@ -107,7 +105,7 @@ func describePending(s *audit.Status) string {
 	return text
 }
 
-func describeMending(e *audit.Event) (parts []string) {
+func describeDamage(e *audit.Event) (parts []string) {
 	if e.Damaged > 0 {
 		parts = append(parts, ui.Count(e.Damaged, "segment")+" found damaged")
 	}
@@ -120,19 +118,13 @@ func describeMending(e *audit.Event) (parts []string) {
 	return parts
 }
 
-func describeRound(e *audit.Event) string {
-	return strings.Join(append([]string{ui.Count(e.Tested, "segment") + " tested"}, describeMending(e)...), ", ") + "; " + describeCost(e.Cost)
+// Stores writes the condition of each store, and how many can still be lost.
+func Stores(w io.Writer, stores []audit.StoreStatus, spare int) {
+	storeTable(w, stores)
+	fmt.Fprintf(w, "\nStores that can still be lost: %d\n", spare)
 }
 
-func printEvent(w io.Writer, e *audit.Event) {
-	fmt.Fprintf(w, "%s; took %v.\n", describeRound(e), e.Until.Sub(e.Time).Round(time.Millisecond))
-	for _, note := range e.Notes {
-		fmt.Fprintln(w, "  "+ui.Text(note))
-	}
-	fmt.Fprintln(w)
-}
-
-func printStores(w io.Writer, stores []audit.StoreStatus) {
+func storeTable(w io.Writer, stores []audit.StoreStatus) {
 	rows := [][]any{{"#", "STORE", "CONDITION", "REQUESTS", "ERRORS", "DAMAGED", "REPAIRED"}}
 	var remarks []string
 	for slot, s := range stores {
@@ -152,28 +144,16 @@ func printStores(w io.Writer, stores []audit.StoreStatus) {
 			}
 		}
 	}
-	if table(w, rows); len(remarks) > 0 {
+	table(w, rows)
+	if len(remarks) > 0 {
 		fmt.Fprintf(w, "\n%s\n", strings.Join(remarks, "\n"))
 	}
 }
 
-func printProblems(w io.Writer, problems []audit.Problem, atLeast int) {
+func problemList(w io.Writer, problems []audit.Problem, atLeast int) {
 	var lines []string
 	for _, p := range problems[:min(len(problems), maxShown)] {
 		lines = append(lines, fmt.Sprintf("%v  %s, %s: %s", p.Segment, p.Kind, p.State, p.Detail))
 	}
-	printNames(w, "Segments", lines, max(len(problems), atLeast))
-}
-
-func printNames(w io.Writer, title string, names []string, total int) {
-	if len(names) == 0 {
-		return
-	}
-	fmt.Fprintf(w, "\n%s (%d):\n", title, total)
-	for _, name := range names {
-		fmt.Fprintln(w, "  "+ui.Text(name))
-	}
-	if total > len(names) {
-		fmt.Fprintf(w, "  and %d more\n", total-len(names))
-	}
+	list(w, "Segments", lines, max(len(problems), atLeast))
 }

@@ -1,0 +1,170 @@
+// Package daemon is the life of a mount: it detaches from the terminal, serves
+// the kernel and other commands, runs audits and alerts in the background, and
+// unmounts. It does not know the command line, or what an operation does.
+package daemon
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/cmd/porfs/internal/control"
+	"github.com/porfs/porfs/cmd/porfs/internal/mounts"
+	"github.com/porfs/porfs/cmd/porfs/internal/operation"
+	"github.com/porfs/porfs/cmd/porfs/internal/session"
+	"github.com/porfs/porfs/cmd/porfs/internal/ui"
+	"github.com/porfs/porfs/fs"
+)
+
+// A Config says what to mount, and how.
+type Config struct {
+	Target session.Target
+	Dir    string // the mount point, canonical
+	// Volume has the mode fs.Write, or fs.Follow for a read-only mount. The daemon sets its log.
+	Volume fs.Options
+	Kernel fs.MountOptions
+	Audits Audits
+	Grace  time.Duration // for garbage collection
+	// Caller is how a read-only mount reports damage to the volume's own auditor.
+	Caller operation.Caller
+
+	LogLevel zerolog.Level
+	Version  string // for the log
+}
+
+func (c Config) readOnly() bool { return c.Volume.Mode == fs.Follow }
+
+// A daemon serves one mount. It needs no lock: other goroutines reach it only
+// through the control socket, which opens after all fields but closeErr are set.
+type daemon struct {
+	dir     string
+	log     zerolog.Logger
+	session *session.Session
+	alerts  *alerter // nil without an alert command
+	mount   *fs.Mount
+
+	closed   chan struct{}
+	closeErr error // set before closed is closed
+}
+
+// CheckMountPoint clears a dead mount from a folder, and fails if no volume can be mounted there.
+func CheckMountPoint(dir string, kernel fs.MountOptions) error {
+	if _, err := fs.ClearMount(dir); err != nil {
+		return fmt.Errorf("clearing the dead mount: %w", err)
+	}
+	if mounts.IsMountPoint(dir) {
+		return fmt.Errorf("a volume is already mounted on %s", dir)
+	}
+	return fs.CheckMount(dir, kernel)
+}
+
+// RunForeground serves a mount until it is unmounted or ctx ends, and logs to standard error.
+func RunForeground(ctx context.Context, c Config) error {
+	return run(ctx, c, ui.Log(os.Stderr), notifyReady)
+}
+
+// run mounts the volume, calls ready, and returns when the mount has ended.
+func run(ctx context.Context, c Config, log io.Writer, ready func() error) (err error) {
+	limitHeap()
+	d := &daemon{dir: c.Dir, closed: make(chan struct{})}
+	d.log = zerolog.New(log).Level(c.LogLevel).With().Timestamp().Logger()
+	c.Volume.Log = d.log
+	var damage operation.DamageQueue
+	if c.readOnly() {
+		c.Volume.OnDamage = damage.Add
+	}
+	auditing := session.Auditing{Every: c.Audits.Every, Prover: c.Audits.Prover}
+	if c.Audits.Alert.Command != "" {
+		d.alerts = newAlerter(c.Audits.Alert, c.Target.State.ID(), d.log)
+		auditing.OnAlert = d.alerts.send
+	}
+	if d.session, err = openSession(ctx, c, auditing); err != nil {
+		return err
+	}
+	if c.Volume.CacheDir != "" && c.Volume.CacheSize > 0 {
+		if err := os.MkdirAll(c.Volume.CacheDir, 0o700); err != nil {
+			d.log.Warn().Err(err).Msg("reads are not cached; choose another --cache-dir")
+		}
+	}
+
+	err = d.startMonitoring(c.Audits.Listen)
+	if err == nil {
+		d.mount, err = d.session.Volume.Mount(c.Dir, c.Kernel)
+	}
+	if err != nil {
+		return errors.Join(err, d.closeSession(ctx))
+	}
+	if c.Audits.Enabled {
+		d.session.Go(func(ctx context.Context) { runAudits(ctx, d.session, c.Audits.Every, c.scrubPeriod()) })
+	}
+	if c.readOnly() {
+		d.session.Go(func(ctx context.Context) { damage.Run(ctx, c.Caller, c.Target) })
+	}
+	d.session.Go(func(ctx context.Context) { d.session.Volume.KeepTidy(ctx, c.Grace) })
+
+	server, err := d.session.Serve(control.Record{Dir: c.Dir, Audits: c.Audits.Enabled}, d.handle)
+	if err == nil {
+		defer server.Close()
+		d.log.Info().Str("store", c.Target.State.Stores()[0].Name()).Str("dir", c.Dir).Str("version", c.Version).Int("pid", os.Getpid()).Msg("mounted")
+		err = ready()
+	}
+	if err == nil {
+		select {
+		case <-d.mount.Done():
+		case <-ctx.Done():
+		}
+	}
+	d.closeErr = errors.Join(err, d.shutDown(context.WithoutCancel(ctx)))
+	close(d.closed)
+	d.log.Err(d.closeErr).Msg("unmounted")
+	return d.closeErr
+}
+
+// openSession waits for a command or an earlier daemon to finish, but not for a live mount.
+func openSession(ctx context.Context, c Config, auditing session.Auditing) (s *session.Session, err error) {
+	t := c.Target
+	bar := ui.NewProgress(os.Stderr)
+	defer bar.Close()
+	err = t.RetryWhileBusy(ctx, bar.Show, func() (err error) {
+		if owner, ok := t.Owner(); ok && !c.readOnly() {
+			if !mounts.IsMountPoint(owner.Dir) {
+				return control.ErrGone
+			}
+			if err := t.CheckMovable(); err != nil {
+				return err
+			}
+			return fmt.Errorf("the volume is already mounted on %s, by process %d; a second mount can be --read-only", owner.Dir, owner.PID)
+		}
+		s, err = session.Open(ctx, t, c.Volume, auditing)
+		if errors.Is(err, backend.ErrDenied) && errors.Is(err, anchor.ErrLeaseWrite) {
+			return fmt.Errorf("%w, or mount with --read-only", err)
+		}
+		return err
+	})
+	return s, err
+}
+
+// handle answers a request on the control socket.
+func (d *daemon) handle(ctx context.Context, name string, args json.RawMessage, show operation.Progress) (any, error) {
+	if name == unmountRequest {
+		return nil, d.handleUnmount(ctx, show)
+	}
+	return operation.Handler(d.session)(ctx, name, args, show)
+}
+
+// closeSession delivers the alerts of the last audits before it closes the volume.
+func (d *daemon) closeSession(ctx context.Context) error {
+	d.session.StopWork()
+	if d.alerts != nil {
+		d.alerts.stop()
+	}
+	return d.session.Close(ctx)
+}

@@ -1,0 +1,63 @@
+package operation
+
+import (
+	"context"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/porfs/porfs/cmd/porfs/internal/session"
+	"github.com/porfs/porfs/cmd/porfs/internal/ui"
+	"github.com/porfs/porfs/fs"
+	"github.com/porfs/porfs/internal/ctxsync"
+)
+
+// watchInterval is the time between two reports on the uploads.
+const watchInterval = 200 * time.Millisecond
+
+// Sync waits until every change so far is in the stores.
+var Sync = define("sync", func(ctx context.Context, s *session.Session, _ None, show Progress) (None, error) {
+	defer WatchUploads(s.Volume, show)()
+	return None{}, s.Volume.Sync(ctx)
+})
+
+// WatchUploads shows what is pending, and why, until stop is called. stop then
+// warns of the stores that the latest sync could not write to.
+func WatchUploads(v *fs.Volume, show Progress) (stop func()) {
+	var total int64
+	var wasFailing bool
+	report := func() {
+		pending, _, cause := v.Pending()
+		total = max(total, pending)
+		step := ui.Step{Stage: "uploading", Done: max(0, total-v.Unpacked()), Total: total, Bytes: true}
+		if cause != nil {
+			step.Done = total - pending // data that is packed but fails to upload is no progress
+			if !wasFailing {
+				step.Note = pendingSubject(pending) + " pending, and will be retried: " + cause.Error()
+			}
+		}
+		wasFailing = cause != nil
+		show(step)
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	var wg sync.WaitGroup
+	wg.Go(func() {
+		report()
+		ctxsync.Every(ctx, watchInterval, report)
+	})
+	return func() {
+		cancel()
+		wg.Wait()
+		if missing := v.Missing(); len(missing) > 0 {
+			show(ui.Step{Note: "warning: this did without " + strings.Join(missing, " and ") +
+				"; the latest changes survive fewer failures until that store is back and repaired"})
+		}
+	}
+}
+
+func pendingSubject(bytes int64) string {
+	if bytes == 0 {
+		return "changes to names or attributes are"
+	}
+	return ui.Bytes(bytes) + " of data is"
+}

@@ -1,0 +1,47 @@
+package ui
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"golang.org/x/term"
+)
+
+// Prompt asks for a secret on the terminal, which does not echo it.
+func Prompt(ctx context.Context, question string) (string, error) {
+	fd := int(os.Stdin.Fd())
+	before, err := term.GetState(fd)
+	if err != nil {
+		return "", err
+	}
+	fmt.Fprint(os.Stderr, question)
+	defer fmt.Fprintln(os.Stderr)
+	var answer []byte
+	done := make(chan error, 1)
+	go func() { // a read from a terminal cannot be cancelled; it ends with the process
+		var err error
+		answer, err = term.ReadPassword(fd)
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return string(answer), err
+	case <-ctx.Done():
+		return "", errors.Join(ctx.Err(), term.Restore(fd, before))
+	}
+}
+
+// PromptNew asks for a new passphrase twice, unless the first answer is empty.
+func PromptNew(ctx context.Context, question string) (string, error) {
+	first, err := Prompt(ctx, question)
+	if err != nil || first == "" {
+		return "", err
+	}
+	second, err := Prompt(ctx, "Again: ")
+	if err == nil && first != second {
+		err = errors.New("the two passphrases differ")
+	}
+	return first, err
+}
