@@ -17,13 +17,17 @@ import (
 // Writers check their own files while readers roam, the folder changes its
 // name, and the daemon uploads, audits and collects garbage.
 func TestDaemonHasNoDataRace(t *testing.T) {
-	if !soak {
-		t.Skip("compiling everything again takes minutes; set PORFS_SOAK=1")
+	prebuilt := os.Getenv("PORFS_RACE_BINARY")
+	if prebuilt == "" && !soak {
+		t.Skip("compiling everything again takes minutes; run .ci/race, or set PORFS_SOAK=1")
 	}
 	m, s := newMachine(t), newStore(t, minio)
-	m.binary = m.path("porfs-race")
-	t.Setenv("CGO_ENABLED", "1") // the detector needs it
-	check(t, build(m.binary, "-race"))
+	m.binary = prebuilt
+	if prebuilt == "" {
+		m.binary = m.path("porfs-race")
+		t.Setenv("CGO_ENABLED", "1") // the detector needs it
+		check(t, build(m.binary, "-race"))
+	}
 	reports := m.path("race")
 	m = m.with("GORACE=atexit_sleep_ms=0 log_path=" + reports)
 	mnt := m.mount(s.url, "--init", "--flush-every", "100ms", "--spool-size", "4MiB", "--cache-size", "4MiB", "--audit-every", "1s")
@@ -62,7 +66,7 @@ func TestDaemonHasNoDataRace(t *testing.T) {
 	repeat(func(round int) error {
 		return errors.Join(dir.WriteFile("new", randomBytes(int64(round), 5000), 0o644), dir.Rename("new", "replaced"))
 	})
-	for round := 0; !stop.Load() && (round < 30 || fewest.Load() > 0); round++ {
+	for round := 0; !stop.Load() && (round < scale(4, 30) || fewest.Load() > 0); round++ {
 		mnt.sync()
 		m.must("snapshot", "create", mnt.dir, "s")
 		m.must("snapshot", "delete", mnt.dir, "s")

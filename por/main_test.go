@@ -14,5 +14,13 @@ func TestMain(m *testing.M) {
 			log.Fatal(err)
 		}
 	}
+	// The race detector runs with -short. It would take minutes over the
+	// mathematics, all of which stays in one goroutine.
+	flag.Parse()
+	if run := flag.Lookup("test.run").Value; testing.Short() && run.String() == "" {
+		if err := run.Set("^TestConcurrent"); err != nil {
+			log.Fatal(err)
+		}
+	}
 	m.Run()
 }

@@ -128,6 +128,33 @@ func TestDecodeAnyTwoPiecesOfAFullSegment(t *testing.T) {
 	wg.Wait()
 }
 
+// The blocks are large enough for each call to decode in two goroutines, and the
+// calls share a Code and the pools of work space.
+func TestConcurrentDecoding(t *testing.T) {
+	const k, n, piece = 512, 640, 64
+	word := libraryCodeword(seeded(28), k, n, 2*minHalfSize/k)
+	code, err := NewCode(k, n)
+	if err != nil {
+		t.Fatal(err)
+	}
+	var wg sync.WaitGroup
+	for lost := range 4 {
+		wg.Go(func() {
+			erased, blocks := erasePieces(n, piece, lost, n/piece-1), make([][]byte, n)
+			for i := range blocks {
+				blocks[i] = make([]byte, len(word[i]))
+				if !erased[i] {
+					copy(blocks[i], word[i])
+				}
+			}
+			if err := code.Decode(blocks, erased); err != nil || !slices.EqualFunc(blocks, word, bytes.Equal) {
+				t.Errorf("less piece %d and the last, the codeword does not come back: %v", lost, err)
+			}
+		})
+	}
+	wg.Wait()
+}
+
 func erasePieces(n, piece int, lost ...int) []bool {
 	erased := make([]bool, n)
 	for i := range erased {

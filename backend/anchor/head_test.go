@@ -128,6 +128,9 @@ func TestCheckFindsAndRepairsCopies(t *testing.T) {
 }
 
 func TestLongListingKeepsBothEnds(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this is slow under the race detector, and shorter tests start the same goroutines")
+	}
 	f := planned(t, 1)
 	const heads = 2*maxHeadsKept + 5
 	for i := range uint64(heads) {

@@ -83,6 +83,9 @@ func TestDamageUpToTheDistanceIsRepaired(t *testing.T) {
 }
 
 func TestFullSegmentAtItsLimit(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this is slow under the race detector, and shorter tests start the same goroutines")
+	}
 	f := newFixture(t, usual, 1)
 	f.upload(64 << 20)
 	if f.info.K() != 16384 || f.info.N() != 20480 || f.info.Distance() != 4097 {
