@@ -30,8 +30,8 @@ type Usage struct {
 	sent atomic.Int64
 
 	mu      sync.Mutex
-	stats   Stats
-	skipped []int
+	stats   Stats  // guarded by mu
+	skipped *[]int // guarded by mu; a bare slice would make Usage and Meter incomparable
 }
 
 // Sent returns the bytes that adapters have handed to their links, those of
@@ -49,15 +49,20 @@ func NoteSent(ctx context.Context, bytes int) {
 func (u *Usage) TakeSkipped() (slots []int) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	slots, u.skipped = u.skipped, nil
+	if u.skipped != nil {
+		slots, u.skipped = *u.skipped, nil
+	}
 	return slots
 }
 
 func noteSkipped(ctx context.Context, slot int) {
 	for _, u := range usages(ctx) {
 		u.mu.Lock()
-		if !slices.Contains(u.skipped, slot) {
-			u.skipped = append(u.skipped, slot)
+		if u.skipped == nil {
+			u.skipped = new([]int)
+		}
+		if !slices.Contains(*u.skipped, slot) {
+			*u.skipped = append(*u.skipped, slot)
 		}
 		u.mu.Unlock()
 	}
