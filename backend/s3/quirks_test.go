@@ -236,6 +236,9 @@ func TestRefusalsAreNotDamage(t *testing.T) {
 		"set the time":  testenv.Refuse(403, "RequestTimeTooSkewed", ""),
 		"wrong region":  testenv.Refuse(301, "PermanentRedirect", ""),
 		"HTTP 404":      func(w http.ResponseWriter, r *http.Request, _ http.Handler) { http.NotFound(w, r) },
+		"HTTP 502": func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
+			http.Error(w, "<html><p>down</p></html>", http.StatusBadGateway)
+		},
 		"a redirect": func(w http.ResponseWriter, r *http.Request, _ http.Handler) {
 			http.Redirect(w, r, "/elsewhere", http.StatusTemporaryRedirect)
 		},
@@ -249,5 +252,17 @@ func TestRefusalsAreNotDamage(t *testing.T) {
 	}
 	if proxy.Traffic("", "elsewhere").Requests != 0 {
 		t.Error("a redirect was followed")
+	}
+}
+
+func TestNameThatNeedsEscaping(t *testing.T) {
+	const name = "a b/é+%41=&?#*~'(.0"
+	s, _ := proxied(t)
+	data, buf := storetest.Bytes(1, 10_000), make([]byte, 5000)
+	storetest.Check(t, s.Put(t.Context(), name, data))
+	for off, want := range map[int64][]byte{0: data[:5000], 6000: data[6000:], 20_000: nil} {
+		if n, err := s.Read(t.Context(), name, off, buf); err != nil || !bytes.Equal(buf[:n], want) {
+			t.Errorf("at %d, read %d bytes, want %d others: %v", off, n, len(want), err)
+		}
 	}
 }

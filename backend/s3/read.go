@@ -58,9 +58,6 @@ func (s *Store) read(ctx context.Context, name string, off int64, buf []byte) (i
 
 func (s *Store) get(ctx context.Context, name string, off int64, size int) (*sdk.GetObjectOutput, error) {
 	in := &sdk.GetObjectInput{Bucket: &s.bucket, Key: s.key(name), Range: aws.String(fmt.Sprintf("bytes=%d-%d", off, off+int64(size)-1))}
-	if s.direct != nil && size <= maxDirect {
-		return s.direct.get(ctx, in)
-	}
 	return s.client.GetObject(context.WithValue(ctx, objectSizeKey{}, size), in)
 }
 

@@ -36,7 +36,6 @@ type Config struct {
 type Store struct {
 	client    *sdk.Client
 	transport *transport
-	direct    *directGetter // may be nil
 	stagger   stagger
 	bucket    string
 	prefix    string // empty, or ending in a slash
@@ -91,6 +90,8 @@ func New(ctx context.Context, c Config) (*Store, error) {
 		o.Credentials = &credentials{source: cfg.Credentials}
 
 		// The SDK does not retry a broken body, and stops backing off in an outage.
+		// It still learns the server's time from each answer, so backend.Retry's
+		// second attempt gets past a skewed clock.
 		o.Retryer, o.RetryMaxAttempts = aws.NopRetryer{}, 0
 		// Several servers refuse checksum trailers, or store them as data.
 		o.RequestChecksumCalculation = aws.RequestChecksumCalculationWhenRequired
@@ -99,7 +100,6 @@ func New(ctx context.Context, c Config) (*Store, error) {
 		o.ContinueHeaderThresholdBytes = -1
 		o.APIOptions = append(o.APIOptions, leaveEncodingUnsigned)
 	})
-	s.direct = newDirectGetter(s.client.Options(), s.bucket, s.transport)
 	return s, nil
 }
 

@@ -87,9 +87,7 @@ func limitUnsent(_, _ string, c syscall.RawConn) error {
 // object, on top of maxAnswerSize.
 type objectSizeKey struct{}
 
-func (t *transport) Do(req *http.Request) (*http.Response, error) { return t.through(t.http, req) }
-
-func (t *transport) through(way http.RoundTripper, req *http.Request) (*http.Response, error) {
+func (t *transport) Do(req *http.Request) (*http.Response, error) {
 	slack, start := t.slack.Load(), time.Now()
 	extra := t.stall * time.Duration(min(req.ContentLength/bufferedStep, maxBufferedSteps))
 	ctx, cancel := context.WithCancelCause(req.Context())
@@ -100,7 +98,7 @@ func (t *transport) through(way http.RoundTripper, req *http.Request) (*http.Res
 	if req.Body != nil && req.Body != http.NoBody {
 		req.Body = &sentBody{req.Body, ctx, dog}
 	}
-	resp, err := way.RoundTrip(req)
+	resp, err := t.http.RoundTrip(req)
 	if err != nil {
 		if errors.Is(context.Cause(ctx), errStalled) {
 			err = errStalled
