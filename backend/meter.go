@@ -35,17 +35,17 @@ type Usage struct {
 }
 
 // Sent returns the bytes that adapters have handed to their links, those of
-// unfinished and failed writes too. Not every adapter tells.
+// unfinished and failed writes too. Not every adapter reports them.
 func (u *Usage) Sent() int64 { return u.sent.Load() }
 
-// NoteSent is how an adapter tells that a write is making progress.
+// NoteSent is how an adapter reports that a write is making progress.
 func NoteSent(ctx context.Context, bytes int) {
 	for _, u := range usages(ctx) {
 		u.sent.Add(int64(bytes))
 	}
 }
 
-// TakeSkipped returns the slots that Pool.Most has done without since the last call.
+// TakeSkipped returns the slots that Pool.Most has skipped since the last call.
 func (u *Usage) TakeSkipped() (slots []int) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
@@ -180,7 +180,7 @@ func (m *Meter) record(ctx context.Context, d Stats, err error) {
 		m.unanswered.Store(0)
 		d.Errors, d.LastError = 1, err.Error()
 	case errors.Is(err, context.Canceled), errors.Is(ctx.Err(), context.Canceled):
-		// The caller lost interest, which says nothing of the store.
+		// The caller cancelled the request, which says nothing of the store.
 	default:
 		m.unanswered.Add(1)
 		d.Errors, d.LastError = 1, err.Error()

@@ -4,19 +4,20 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/porfs/porfs/backend/internal/storename"
 )
 
 // A Member is one of a volume's stores, with retries and bookkeeping.
 type Member struct {
 	Store
-	Name string // where the store is, for people; holds no secret
-	// Address, if set, tells the store from others of the same name.
+	Name string // says where the store is, for people, and holds no secret
+	// Address, if set, distinguishes the store from others of the same name.
 	Address string
-	// Identity, if set, tells it from others that have been at that address.
+	// Identity, if set, distinguishes it from others that have been at that address.
 	Identity string
 	Meter    *Meter
 }
@@ -27,12 +28,13 @@ func NewMember(name string, adapter Store) *Member {
 	return &Member{Store: queueUploads(Retry(meter)), Name: name, Meter: meter}
 }
 
-// Blame puts the store's name before an error, unless that is nil or mentions it.
+// Blame puts the store's name before an error, unless the error is nil, or one of
+// this module's stores or an earlier Blame has named the store in it.
 func (m *Member) Blame(err error) error {
-	if err == nil || strings.Contains(err.Error(), m.Name) {
+	if err == nil || storename.In(err, m.Name) {
 		return err
 	}
-	return fmt.Errorf("%s: %w", m.Name, err)
+	return storename.Mark(m.Name, fmt.Errorf("%s: %w", m.Name, err))
 }
 
 // A Pool is the stores of one volume. Their number and order never change,
@@ -64,8 +66,8 @@ func (p *Pool) Replace(slot int, m *Member) { p.slots[slot].Store(m) }
 // cancels the calls to stores that were already down, rather than wait for
 // them to time out again.
 func (p *Pool) Most(ctx context.Context, spare int, fn func(ctx context.Context, slot int, m *Member) error) (skipped int, err error) {
-	doubtful, giveUp := context.WithCancel(ctx)
-	defer giveUp()
+	downCtx, cancelDown := context.WithCancel(ctx)
+	defer cancelDown()
 
 	var succeeded atomic.Int64
 	errs := make([]error, p.Len())
@@ -74,12 +76,12 @@ func (p *Pool) Most(ctx context.Context, spare int, fn func(ctx context.Context,
 		wg.Go(func() {
 			m, ctx := p.At(slot), ctx
 			if m.Meter.Down() {
-				ctx = doubtful
+				ctx = downCtx
 			}
 			if err := fn(ctx, slot, m); err != nil {
 				errs[slot] = m.Blame(err)
 			} else if int(succeeded.Add(1)) == p.Len()-spare {
-				time.AfterFunc(comebackTime, giveUp)
+				time.AfterFunc(downGracePeriod, cancelDown)
 			}
 		})
 	}
@@ -95,6 +97,6 @@ func (p *Pool) Most(ctx context.Context, spare int, fn func(ctx context.Context,
 	return skipped, nil
 }
 
-// comebackTime is how long Most still waits for a store that was down. One
+// downGracePeriod is how long Most still waits for a store that was down. One
 // answer within it shows that the store is back.
-const comebackTime = 200 * time.Millisecond
+const downGracePeriod = 200 * time.Millisecond

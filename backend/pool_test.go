@@ -2,10 +2,14 @@ package backend_test
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"strings"
 	"testing"
 	"testing/synctest"
 
 	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/dir"
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/internal/storetest"
 )
@@ -38,4 +42,22 @@ func TestMost(t *testing.T) {
 			t.Error("a store that answered still counts as down")
 		}
 	})
+}
+
+func TestBlameNamesAStoreOnce(t *testing.T) {
+	path := t.TempDir()
+	fromAdapter := dir.New(path).Put(t.Context(), "../outside", nil)
+	for _, name := range []string{path, "another name"} {
+		m := backend.NewMember(name, dir.New(path))
+		for _, cause := range []error{errSilent, fromAdapter, errors.Join(errSilent, fromAdapter)} {
+			err := m.Blame(fmt.Errorf("again: %w", m.Blame(cause)))
+			storetest.Is(t, err, cause)
+			if got := strings.Count(err.Error(), name); got != 1 {
+				t.Errorf("%q names the store %d times", err, got)
+			}
+		}
+		storetest.Check(t, m.Blame(nil))
+	}
+	// A name that only happens to be in the text does not count.
+	storetest.Says(t, backend.NewMember("answer", fault.Memory()).Blame(errSilent), "answer: no answer")
 }

@@ -10,11 +10,11 @@ const (
 	largeObject = 1 << 20
 )
 
-// An uploadQueue is a Store whose large Puts take turns, in order of arrival.
+// An uploadQueue is a Store whose large Puts wait in order of arrival.
 // It belongs above Retry, so that the wait is no part of a call's budget.
 type uploadQueue struct {
 	Store
-	places chan struct{} // a semaphore
+	semaphore chan struct{}
 }
 
 func queueUploads(s Store) Store { return uploadQueue{s, make(chan struct{}, maxUploads)} }
@@ -22,8 +22,8 @@ func queueUploads(s Store) Store { return uploadQueue{s, make(chan struct{}, max
 func (q uploadQueue) Put(ctx context.Context, name string, data []byte) error {
 	if len(data) >= largeObject {
 		select {
-		case q.places <- struct{}{}:
-			defer func() { <-q.places }()
+		case q.semaphore <- struct{}{}:
+			defer func() { <-q.semaphore }()
 		case <-ctx.Done():
 			return ctx.Err()
 		}

@@ -30,7 +30,8 @@ func TestLargeUploadsTakeTurns(t *testing.T) {
 				}
 			})
 		}
-		if synctest.Wait(); store.Ops() != 12 {
+		synctest.Wait()
+		if store.Ops() != 12 {
 			t.Errorf("%d uploads are under way", store.Ops())
 		}
 		storetest.Check(t, m.Put(t.Context(), "head", []byte("small")))
@@ -38,7 +39,8 @@ func TestLargeUploadsTakeTurns(t *testing.T) {
 		cancel()
 		storetest.Is(t, m.Put(ctx, "unwanted", large), context.Canceled)
 		close(release)
-		if wg.Wait(); store.Ops() != 21 {
+		wg.Wait()
+		if store.Ops() != 21 {
 			t.Errorf("%d uploads were made", store.Ops())
 		}
 	})

@@ -80,7 +80,7 @@ func (r retrier) List(ctx context.Context, prefix, after string, fn func(Object)
 		}
 		return final
 	}
-	for b := newBudget(); ; {
+	for b := newRetryBudget(); ; {
 		before := listed
 		err := r.store.List(ctx, prefix, after, deliver)
 		if final != nil {
@@ -89,36 +89,36 @@ func (r retrier) List(ctx context.Context, prefix, after string, fn func(Object)
 		// A long listing is many requests, so a page of progress earns a new
 		// budget. Less does not, or a store could drag it out name by name.
 		if listed-before >= listPage {
-			b = newBudget()
+			b = newRetryBudget()
 		}
-		if again, err := b.again(ctx, err); !again {
+		if again, err := b.waitToRetry(ctx, err); !again {
 			return err
 		}
 	}
 }
 
 func retry(ctx context.Context, attempt func() error) error {
-	for b := newBudget(); ; {
-		if again, err := b.again(ctx, attempt()); !again {
+	for b := newRetryBudget(); ; {
+		if again, err := b.waitToRetry(ctx, attempt()); !again {
 			return err
 		}
 	}
 }
 
-// A budget holds the attempts and the time that are left to one call.
-type budget struct {
+// A retryBudget holds the attempts and the time that are left to one call.
+type retryBudget struct {
 	failures int
 	pauses   *backoff.Backoff
 	deadline time.Time
 }
 
-func newBudget() budget {
-	return budget{pauses: backoff.Jittered(firstBackoff, retryWindow), deadline: time.Now().Add(retryWindow)}
+func newRetryBudget() retryBudget {
+	return retryBudget{pauses: backoff.Jittered(firstBackoff, retryWindow), deadline: time.Now().Add(retryWindow)}
 }
 
-// again waits until the next attempt is due. If none is, it returns the call's
-// result.
-func (b *budget) again(ctx context.Context, err error) (bool, error) {
+// waitToRetry pauses before the next attempt, and returns true. If there is to be
+// none, it returns false and the call's result.
+func (b *retryBudget) waitToRetry(ctx context.Context, err error) (bool, error) {
 	if answered(err) {
 		return false, err
 	}

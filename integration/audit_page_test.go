@@ -51,7 +51,8 @@ func (m *machine) fetchPage(url string, want int) string {
 	check(m.t, err)
 	defer resp.Body.Close()
 	body, err := io.ReadAll(resp.Body)
-	if check(m.t, err); resp.StatusCode != want {
+	check(m.t, err)
+	if resp.StatusCode != want {
 		m.t.Fatalf("%s: %s\n%s", url, resp.Status, body)
 	}
 	return string(body)

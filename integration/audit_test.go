@@ -169,7 +169,8 @@ func TestAuditRepairsUnattended(t *testing.T) {
 	}
 	m.wantText(m.must("audit", "log"), v.id+": repaired piece 2", v.id+": repaired piece 9")
 	environment, err := os.ReadFile(m.path("environment"))
-	if check(t, err); bytes.Contains(environment, []byte(minio.SecretKey)) {
+	check(t, err)
+	if bytes.Contains(environment, []byte(minio.SecretKey)) {
 		t.Error("the alert command sees the store's secret")
 	}
 }
@@ -178,7 +179,8 @@ func TestAuditSeries(t *testing.T) {
 	m, s := newMachine(t), newStore(t, minio)
 	m.fillVolume(s, 2<<20)
 	for _, want := range []string{"healthy", "lost"} {
-		if v := s.victims()[0]; want == "lost" {
+		v := s.victims()[0]
+		if want == "lost" {
 			v.spoil(2*v.perPiece + 1)
 		}
 		for range scale(5, 1000) {

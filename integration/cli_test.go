@@ -127,7 +127,8 @@ func TestSizesAndTimesAsPeopleTypeThem(t *testing.T) {
 		var plan struct {
 			Bytes int64 `json:"data_bytes"`
 		}
-		if m.report(&plan, "plan", size); plan.Bytes != want {
+		m.report(&plan, "plan", size)
+		if plan.Bytes != want {
 			t.Errorf("%s is %d bytes, want %d", size, plan.Bytes, want)
 		}
 	}

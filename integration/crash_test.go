@@ -122,7 +122,9 @@ func TestKillsLoseNothingThatFsyncAcknowledged(t *testing.T) {
 						return nil
 					} else if err != nil {
 						return err
-					} else if changes.Add(1); acknowledged {
+					}
+					changes.Add(1)
+					if acknowledged {
 						fsyncs.Add(1)
 					}
 				}
@@ -147,7 +149,8 @@ func TestKillsLoseNothingThatFsyncAcknowledged(t *testing.T) {
 			f.verify(t)
 		}
 	}
-	if t.Logf("%d kills among %d changes and %d fsyncs", kills, changes.Load(), fsyncs.Load()); fsyncs.Load() < int64(kills) {
+	t.Logf("%d kills among %d changes and %d fsyncs", kills, changes.Load(), fsyncs.Load())
+	if fsyncs.Load() < int64(kills) {
 		t.Fatal("that is too little work to show anything")
 	}
 	want := list(t, dir)

@@ -130,7 +130,8 @@ func (m *machine) mountInForeground(store string, flags ...string) (*mount, *run
 func wantNoMount(t testing.TB, dir string) {
 	t.Helper()
 	mounts, err := mountinfo.GetMounts(mountinfo.SingleEntryFilter(dir))
-	if check(t, err); len(mounts) > 0 {
+	check(t, err)
+	if len(mounts) > 0 {
 		t.Fatalf("%s is still mounted", dir)
 	}
 }
@@ -184,7 +185,8 @@ func TestBusyMountRefusesUmountAndYieldsToSIGTERM(t *testing.T) {
 		for pace := time.Tick(time.Millisecond); ; <-pace {
 			line := fmt.Appendln(nil, len(written))
 			n, err := f.Write(line)
-			if written = append(written, line[:n]...); err != nil {
+			written = append(written, line[:n]...)
+			if err != nil {
 				return err
 			}
 		}
@@ -241,7 +243,8 @@ func TestOfRacingMountsOneWins(t *testing.T) {
 		}
 		var winners []*mount
 		for i, c := range rivals {
-			if <-c.ended; c.cmd.ProcessState.Success() {
+			<-c.ended
+			if c.cmd.ProcessState.Success() {
 				winners = append(winners, m.adopt(m.path(dirs[i])))
 			} else {
 				c.says("already mounted")

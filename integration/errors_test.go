@@ -104,7 +104,8 @@ func TestMistakesOnAKnownMachineChangeNothing(t *testing.T) {
 	m.refuses("permissions", "init", s.url+"-other")
 	proxy.SetHook(nil)
 
-	if wantNoMount(t, mnt.dir); !maps.Equal(before, s.contents()) {
+	wantNoMount(t, mnt.dir)
+	if !maps.Equal(before, s.contents()) {
 		t.Fatal("the store has changed")
 	}
 	wantFile(t, m.mount(s.url).path("file"), []byte("kept"))
@@ -123,7 +124,8 @@ func TestWithoutDevFuseMountExplainsAndRestoreWorks(t *testing.T) {
 	sh(t, "/", `printf '#!/bin/sh\nexec unshare --mount sh "$0.inner" "$@"\n' >"$1"; chmod +x "$1"`, m.binary)
 	m.refuses("/dev/fuse is missing", "mount", s.url, "mnt")
 	m.refuses("/dev/fuse is missing", "mount", "--init", s.url+"-new", "mnt")
-	if wantTree(t, m.dir, listing{}); !maps.Equal(before, s.contents()) {
+	wantTree(t, m.dir, listing{})
+	if !maps.Equal(before, s.contents()) {
 		t.Fatal("the store has changed")
 	}
 	m.must("restore", s.url, "--to", "out")

@@ -90,7 +90,8 @@ func TestGCMergesWhatManySyncsLeave(t *testing.T) {
 	before, _ := s.usage()
 	collectGarbage(m, "--grace", "0")
 	after, _ := s.usage()
-	if t.Logf("%d syncs left %d objects, and gc %d", syncs, before, after); after >= 100 {
+	t.Logf("%d syncs left %d objects, and gc %d", syncs, before, after)
+	if after >= 100 {
 		t.Error("want fewer than 100")
 	}
 	wantTree(t, fromStoreAlone(t, s), want)
@@ -182,7 +183,8 @@ func TestAuditsNeverMistakeCollectedSegmentsForLost(t *testing.T) {
 		}
 		for _, c := range racers {
 			// A segment that is newer than an audit leaves the volume unproven.
-			if <-c.ended; c.cmd.ProcessState.ExitCode() != 3 {
+			<-c.ended
+			if c.cmd.ProcessState.ExitCode() != 3 {
 				c.endsWith(0)
 			}
 		}

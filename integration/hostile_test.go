@@ -38,7 +38,8 @@ func (mnt *mount) wantModestMemory() {
 	var kib int
 	_, err = fmt.Sscan(peak, &kib)
 	check(t, err)
-	if t.Logf("the daemon held at most %d MiB", kib>>10); kib > 512<<10 {
+	t.Logf("the daemon held at most %d MiB", kib>>10)
+	if kib > 512<<10 {
 		t.Error("that is too much for a few MiB of files")
 	}
 }
@@ -96,7 +97,8 @@ func TestLyingStoreCausesNoWrongDataAndNoHang(t *testing.T) {
 				t.Fatal("want the bytes written or EIO, within two minutes")
 			}
 			eventually(t, 2*time.Minute, "restore ends", func() bool { return hasEnded(restore.ended) })
-			if t.Log("restore:", restore.said()); restore.cmd.ProcessState.Success() {
+			t.Log("restore:", restore.said())
+			if restore.cmd.ProcessState.Success() {
 				wantRandom(t, other.path("out/file"), 2, size)
 			} else {
 				restore.endsWith(1)

@@ -167,7 +167,8 @@ func startUnit(t *testing.T, s sandbox, unit string, variables ...string) (stop 
 	check(t, cmd.Start())
 	go func() { done <- cmd.Wait() }()
 	t.Cleanup(func() {
-		if text, _ := os.ReadFile(log.Name()); t.Failed() {
+		if t.Failed() {
+			text, _ := os.ReadFile(log.Name())
 			t.Logf("the unit's log:\n%s", text)
 		}
 	})
@@ -183,7 +184,8 @@ func testMountUnit(t *testing.T, s sandbox) {
 		check(t, systemd.SetReadDeadline(time.Now().Add(commandTimeout)))
 		message := make([]byte, 256)
 		n, err := systemd.Read(message)
-		if check(t, err); string(message[:n]) != want {
+		check(t, err)
+		if string(message[:n]) != want {
 			t.Fatalf("systemd was told %q, want %q", message[:n], want)
 		}
 	}

@@ -126,7 +126,8 @@ func TestScrubFindsAndRepairsOneBit(t *testing.T) {
 		}
 	}
 	mnt := m.mount(s.url)
-	if m.report(&status, "audit", "status"); status.Scrub.Every != 0 {
+	m.report(&status, "audit", "status")
+	if status.Scrub.Every != 0 {
 		t.Errorf("a bucket is scrubbed unasked: %+v", status)
 	}
 	mnt.umount()

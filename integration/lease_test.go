@@ -34,7 +34,8 @@ func TestSecondWriterIsRefusedWithTheHolderNamed(t *testing.T) {
 			}
 			winners := 0
 			for i, c := range rivals {
-				if <-c.ended; c.cmd.ProcessState.Success() {
+				<-c.ended
+				if c.cmd.ProcessState.Success() {
 					machines[i].adopt(machines[i].path("mnt"))
 					winners++
 				} else {

@@ -85,7 +85,8 @@ func (r *modelRun) step() {
 	for i, side := range []*modelSide{r.porfs, r.local} {
 		side.result = ""
 		err := who.does(func() error { return call(side) })
-		if results[i] = side.result; err != nil {
+		results[i] = side.result
+		if err != nil {
 			results[i] = err.Error()
 		} else {
 			r.successes[op.name]++

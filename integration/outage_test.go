@@ -111,7 +111,8 @@ func readsFailAfterABoundedWait(t *testing.T) {
 		_, err := os.ReadFile(mnt.path("file"))
 		return err
 	}))
-	if t.Log("the read failed after", time.Since(began)); !errors.Is(err, syscall.EIO) || time.Since(began) > time.Minute {
+	t.Log("the read failed after", time.Since(began))
+	if !errors.Is(err, syscall.EIO) || time.Since(began) > time.Minute {
 		t.Fatalf("want EIO within a minute, got %v", err)
 	}
 	proxy.SetHook(nil)
@@ -221,7 +222,8 @@ func TestDiskFilledByAnotherProgramLosesNothing(t *testing.T) {
 	attempt.kill()
 	// The advice for damaged state would lose the spool.
 	said := attempt.said()
-	if t.Log(said); !strings.Contains(said, `"mounted"`) && (!strings.Contains(said, "no space left") || strings.Contains(said, "damaged")) {
+	t.Log(said)
+	if !strings.Contains(said, `"mounted"`) && (!strings.Contains(said, "no space left") || strings.Contains(said, "damaged")) {
 		t.Error("want a mount, or the full disk named")
 	}
 	check(t, os.Remove(filepath.Join(m.home, "filler")))

@@ -33,7 +33,8 @@ func TestLookingAtACopyJudgesTheCopyAndMovesNothing(t *testing.T) {
 		m.fails(5, "file", "restore", "hollow", "--to", "out")
 		m.verdict("healthy", "audit", "status")
 		m.verdict("healthy", "audit", "status", "alias")
-		if wantTree(t, m.path("hollow"), before); mnt == nil {
+		wantTree(t, m.path("hollow"), before)
+		if mnt == nil {
 			break
 		}
 		for _, args := range [][]string{{"sync", "hollow"}, {"gc", "hollow"}, {"repair", "hollow"}, {"mount", "hollow", "other"}} {
@@ -69,7 +70,8 @@ func TestMovedVolumeIsUnprovenUntilAuditedThere(t *testing.T) {
 	m.verdict("healthy", "audit", "run")
 	writeRandom(t, mnt.path("later"), 2, 1000)
 	mnt.umount()
-	if m.wantText(m.must("store", "list"), next.url); !maps.Equal(original, old.contents()) {
+	m.wantText(m.must("store", "list"), next.url)
+	if !maps.Equal(original, old.contents()) {
 		t.Error("the old place has changed")
 	}
 	wantNames(t, restored(t, next.url), "file", "later")

@@ -250,7 +250,8 @@ func wantPortrait(t testing.TB, when string, got, want listing) {
 			differences = append(differences, fmt.Sprintf("%q\n   got %s\n  want %s", name, got[name], want[name]))
 		}
 	}
-	if slices.Sort(differences); len(differences) > 0 {
+	slices.Sort(differences)
+	if len(differences) > 0 {
 		t.Fatalf("%s, the files differ:\n%s", when, strings.Join(differences[:min(10, len(differences))], "\n"))
 	}
 }

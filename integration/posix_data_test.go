@@ -182,7 +182,8 @@ func tryFallocate(t *testing.T, dir string) {
 		{unix.FALLOC_FL_ZERO_RANGE, 9000, 30_000, 30_000},
 	} {
 		check(t, unix.Fallocate(fd, c.mode, int64(c.off), int64(c.end-c.off)))
-		if want = append(want, make([]byte, c.size-len(want))...); c.mode&^unix.FALLOC_FL_KEEP_SIZE != 0 {
+		want = append(want, make([]byte, c.size-len(want))...)
+		if c.mode&^unix.FALLOC_FL_KEEP_SIZE != 0 {
 			clear(want[c.off:min(c.end, c.size)])
 		}
 		wantFile(t, name, want)

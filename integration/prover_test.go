@@ -35,7 +35,8 @@ func runProver(t *testing.T, s store, flags ...string) (address string, stop fun
 	check(t, cmd.Start())
 	stop = func() {
 		cancel()
-		if _ = cmd.Wait(); cmd.ProcessState.ExitCode() != 0 {
+		_ = cmd.Wait()
+		if cmd.ProcessState.ExitCode() != 0 {
 			t.Errorf("the prover ended with %v", cmd.ProcessState)
 		}
 	}
@@ -192,7 +193,8 @@ func TestOutsideAuditors(t *testing.T) {
 	mnt.umount()
 
 	for _, want := range []string{"healthy", "degraded"} {
-		if v := s.victims()[0]; want == "degraded" {
+		v := s.victims()[0]
+		if want == "degraded" {
 			v.spoil(2 * v.perPiece)
 		}
 		for _, through := range [][]string{{"--prover", address}, nil} {

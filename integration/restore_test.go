@@ -97,7 +97,8 @@ func TestRestoreCopiesEveryKindOfFileThroughDamage(t *testing.T) {
 		t.Errorf("the attribute is %q: %v", value, err)
 	}
 	var st unix.Stat_t
-	if check(t, unix.Stat(m.path("all/sparse"), &st)); st.Blocks*512 > 1<<20 {
+	check(t, unix.Stat(m.path("all/sparse"), &st))
+	if st.Blocks*512 > 1<<20 {
 		t.Errorf("the sparse file takes %d blocks", st.Blocks)
 	}
 
@@ -149,7 +150,8 @@ func TestRestoreSavesWhatIsLeftAndListsTheRest(t *testing.T) {
 		t.Errorf("the target holds %q", slices.Collect(maps.Keys(got)))
 	}
 	r := m.fails(5, "/torn: ", "restore", s.url, "--to", "text")
-	if t.Log(r); strings.Contains(r.stdout+r.stderr, "\x1b") {
+	t.Log(r)
+	if strings.Contains(r.stdout+r.stderr, "\x1b") {
 		t.Errorf("a name reached the terminal unescaped: %q", r)
 	}
 }
@@ -250,7 +252,8 @@ func TestRestoreFromAStoreThatFails(t *testing.T) {
 			var report restoreReport
 			began := time.Now()
 			code := m.report(&report, "restore", s.url, "--to", "out")
-			if t.Log("took", time.Since(began)); time.Since(began) > 90*time.Second || code != 1 || len(report.Problems) != files || report.Problems[0].Lost {
+			t.Log("took", time.Since(began))
+			if time.Since(began) > 90*time.Second || code != 1 || len(report.Problems) != files || report.Problems[0].Lost {
 				t.Fatalf("exit code %d: %+v", code, report)
 			}
 			wantFile(t, m.path("out/zebra"), []byte("elsewhere"))

@@ -34,7 +34,8 @@ func TestSnapshotOutlivesOverwritingGCAndTheMachine(t *testing.T) {
 	proxy.Reset()
 	m.must("snapshot", "create", "before")
 	sent := proxy.Traffic("PUT", "").Uploaded
-	if t.Logf("the snapshot uploaded %d bytes", sent); sent > size/16 {
+	t.Logf("the snapshot uploaded %d bytes", sent)
+	if sent > size/16 {
 		t.Error("it should copy no file data")
 	}
 	sh(t, mnt.dir, `find . -type f -exec chmod u+w {} + -exec shred -n 1 -s 1M {} +; mv folder moved`)

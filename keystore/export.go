@@ -53,8 +53,8 @@ func (ks *Keystore) export(w io.Writer, segments iter.Seq[[]byte]) error {
 	if _, err := out.Write(append([]byte(exportMagic), formatVersion)); err != nil {
 		return err
 	}
-	lent := keys{derived: k.derived, auditOnly: true, secret: k.secret, alphas: k.alphas}
-	if err := writeItem(out, lent.encode()); err != nil {
+	exported := keys{derived: k.derived, auditOnly: true, secret: k.secret, alphas: k.alphas}
+	if err := writeItem(out, exported.encode()); err != nil {
 		return err
 	}
 	if !k.derived {

@@ -28,12 +28,12 @@ func TestAuditOnlyKeyChecksTagsAndDecryptsNothing(t *testing.T) {
 				}
 			}
 		}
-		lent := must(ImportAuditOnly(filepath.Join(t.TempDir(), "lent"), bytes.NewReader(file)))
-		wantTags(t, lent, segment(1), tags)
-		if master, ok := lent.Master(); ok || master != (MasterKey{}) {
-			t.Errorf("%s: the lent keystore has a master key", mode)
+		exported := must(ImportAuditOnly(filepath.Join(t.TempDir(), "exported"), bytes.NewReader(file)))
+		wantTags(t, exported, segment(1), tags)
+		if master, ok := exported.Master(); ok || master != (MasterKey{}) {
+			t.Errorf("%s: the audit-only keystore has a master key", mode)
 		}
-		if lent.HasTags(segment(2)) != (mode == TagsDerived) {
+		if exported.HasTags(segment(2)) != (mode == TagsDerived) {
 			t.Errorf("%s: the export covers the wrong segments", mode)
 		}
 	}
@@ -44,7 +44,7 @@ func TestDamagedExportLeavesNothing(t *testing.T) {
 	must(ks.NewTags(segment(1), 20))
 	good, parent := export(t, ks, segment(1)), t.TempDir()
 	load := func(file []byte) error {
-		return errOf(ImportAuditOnly(filepath.Join(parent, "lent"), bytes.NewReader(file)))
+		return errOf(ImportAuditOnly(filepath.Join(parent, "exported"), bytes.NewReader(file)))
 	}
 	for _, at := range []int{9, 12, 100, len(good) - 200, len(good) - 36, len(good) - 1} {
 		flipped := bytes.Clone(good)
@@ -67,7 +67,7 @@ func FuzzImport(f *testing.F) {
 	}
 	f.Add([]byte(exportMagic + "\x01\xff\xff\xff\xff"))
 	f.Fuzz(func(t *testing.T, file []byte) {
-		if ks, err := ImportAuditOnly(filepath.Join(t.TempDir(), "lent"), bytes.NewReader(file)); err == nil {
+		if ks, err := ImportAuditOnly(filepath.Join(t.TempDir(), "exported"), bytes.NewReader(file)); err == nil {
 			if _, ok := ks.Master(); ok {
 				t.Error("an import has a master key")
 			}

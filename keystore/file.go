@@ -2,6 +2,7 @@ package keystore
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -62,7 +63,8 @@ func checkVersion(v byte) error {
 }
 
 // createFile writes a new file, mode 0600, durably. A crash can leave part of
-// it, which then fails its checksum.
+// it, which then fails its checksum. Unlike atomicfile.Write it never replaces a
+// file, so no segment gets a second set of pads.
 func createFile(path string, data []byte) error {
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
@@ -72,7 +74,7 @@ func createFile(path string, data []byte) error {
 		return err
 	}
 	if err := atomicfile.SyncDir(filepath.Dir(path)); err != nil {
-		return errors.Join(err, os.Remove(path)) // or no later attempt could succeed
+		return errors.Join(err, os.Remove(path)) // A file that stayed would fail every later attempt.
 	}
 	return nil
 }
@@ -83,11 +85,9 @@ func writeAndClose(f *os.File, data []byte) error {
 	if err == nil {
 		err = f.Sync()
 	}
-	if closeErr := f.Close(); err == nil {
-		err = closeErr
-	}
+	err = cmp.Or(err, f.Close())
 	if err != nil {
-		_ = os.Remove(f.Name()) // Prune takes what this leaves
+		_ = os.Remove(f.Name()) // If this fails, Prune removes it later.
 	}
 	return err
 }

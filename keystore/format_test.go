@@ -18,8 +18,8 @@ func TestFormat1StaysReadable(t *testing.T) {
 	if got := hex.EncodeToString(tagsOf(tags)[2][:]); got != "f3ab5c603a41ea21b0bfdaa4f3ab9b1a" {
 		t.Errorf("the stored α and pad give the tag %s", got)
 	}
-	lent := must(os.ReadFile("testdata/format1.audit"))
-	wantTags(t, must(ImportAuditOnly(filepath.Join(t.TempDir(), "lent"), bytes.NewReader(lent))), segment(0xab), tags)
+	exported := must(os.ReadFile("testdata/format1.audit"))
+	wantTags(t, must(ImportAuditOnly(filepath.Join(t.TempDir(), "exported"), bytes.NewReader(exported))), segment(0xab), tags)
 
 	if got, err := Unwrap(must(os.ReadFile("testdata/format1.wrapped")), composed); got != testMaster {
 		t.Errorf("the wrapped key does not open: %v", err)

@@ -39,7 +39,7 @@ var errDerived = errors.New("this volume derives its tag key from the master key
 // same folder open. It holds no file open, and needs no closing.
 type Keystore struct {
 	dir  string
-	keys atomic.Pointer[keys]
+	keys atomic.Pointer[keys] // replaced whole; the file behind it changes only under the file lock
 }
 
 // Create makes a keystore at dir, whole or not at all, and any missing parents.
@@ -75,7 +75,7 @@ func build(dir string, fill func(temp string) error) (*Keystore, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer func() { _ = os.RemoveAll(temp) }() // a sweep takes what this leaves
+	defer func() { _ = os.RemoveAll(temp) }() // If this fails, a later sweep removes it.
 	if err := fill(temp); err != nil {
 		return nil, err
 	}

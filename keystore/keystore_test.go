@@ -197,7 +197,7 @@ func TestClosedToOtherUsers(t *testing.T) {
 	ks := create(t, TagsRandom)
 	check(t, ks.ReplaceTags(segment(2), must(ks.NewTags(segment(1), 4))))
 	check(t, errors.Join(ks.RotateKey(), ks.SawHead([2]uint64{1, 1})))
-	must(ImportAuditOnly(ks.dir+"-lent", bytes.NewReader(export(t, ks, segment(1)))))
+	must(ImportAuditOnly(ks.dir+"-exported", bytes.NewReader(export(t, ks, segment(1)))))
 
 	files := 0
 	check(t, filepath.Walk(filepath.Dir(ks.dir), func(path string, info fs.FileInfo, err error) error {
@@ -213,7 +213,7 @@ func TestClosedToOtherUsers(t *testing.T) {
 		return nil
 	}))
 	if files != 8 {
-		t.Errorf("found %d files, want 5 in the keystore and 3 in the lent one", files)
+		t.Errorf("found %d files, want 5 in the keystore and 3 in the audit-only one", files)
 	}
 }
 

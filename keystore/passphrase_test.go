@@ -57,7 +57,8 @@ var ambiguousFiles = map[string]string{
 func TestAmbiguousPassphraseFilesAreNamed(t *testing.T) {
 	for file, cause := range ambiguousFiles {
 		_, err := DecodePassphrase([]byte(file))
-		if says(t, err, cause); strings.Contains(err.Error(), "hunter") {
+		says(t, err, cause)
+		if strings.Contains(err.Error(), "hunter") {
 			t.Errorf("%q shows the passphrase", err)
 		}
 	}

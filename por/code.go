@@ -31,7 +31,7 @@ const (
 // n − k + 1: Leopard over GF(2^16) at every size. Blocks are equally long, a
 // multiple of 64 bytes. It repairs erasures only, and trusts every other block.
 //
-// A Code is safe for concurrent use. A call borrows up to 50 MiB: for 16,384
+// A Code is safe for concurrent use. A call uses up to 50 MiB: for 16,384
 // blocks of 4 KiB in 20,480, 17 MiB to encode and up to 49 MiB to decode. The first
 // builds up to 76 MiB of tables, which the process then shares and keeps.
 type Code struct {
@@ -75,7 +75,7 @@ func (c *Code) Decode(blocks [][]byte, erased []bool) error {
 	}
 	return c.inStripes(blocks, func(stripe [][]byte) error {
 		// Encoding writes every parity block, and those that remain must not change.
-		scratch, release := borrowRows(c.n-c.k, len(stripe[0]))
+		scratch, release := acquireRows(c.n-c.k, len(stripe[0]))
 		defer release()
 		for i, row := range scratch {
 			if !erased[c.k+i] {

@@ -150,7 +150,8 @@ func (s *Scheme[E]) Extract(rand io.Reader, key *Key[E], prover Prover[E, Challe
 	for i := 0; i-missing <= s.params.N-s.params.D; i++ {
 		block, err := s.ExtractBlock(rand, key, prover, i, tries)
 		if errors.Is(err, ErrNoAnswer) {
-			if missing++; missing == s.params.D {
+			missing++
+			if missing == s.params.D {
 				return fmt.Errorf("extract from a prover: %w: it withheld %d of the first %d", ErrTooFewBlocks, missing, i+1)
 			}
 			continue

@@ -202,7 +202,8 @@ func TestExtractFromALyingProver(t *testing.T) {
 		}
 		got := 0
 		err := scheme.Extract(src, key, prover, 60, func(i int, block []Element) error {
-			if got++; !slices.Equal(block, records[i]) {
+			got++
+			if !slices.Equal(block, records[i]) {
 				t.Fatalf("block %d is wrong", i)
 			}
 			return nil

@@ -45,7 +45,7 @@ func newDecoder(c *Code, erased []bool) *decoder {
 
 func (d *decoder) decode(stripe [][]byte) error {
 	k, size := d.code.k, len(stripe[0])
-	syndrome, release := borrowRows(len(stripe)-k, size)
+	syndrome, release := acquireRows(len(stripe)-k, size)
 	defer release()
 	known, zeros := slices.Concat(stripe[:k], syndrome), make([]byte, size)
 	for i := range k {
@@ -70,7 +70,7 @@ func (d *decoder) decode(stripe [][]byte) error {
 // solve fills width bytes of each erased data block, beginning at from.
 func (d *decoder) solve(data, syndrome [][]byte, from, width int) {
 	m := d.m
-	space, release := borrowRows(2, m*width)
+	space, release := acquireRows(2, m*width)
 	defer release()
 	w, values := space[0], space[1]
 	row := func(rows []byte, i int) []byte { return rows[i*width:][:width] }
@@ -92,7 +92,8 @@ func (d *decoder) solve(data, syndrome [][]byte, from, width int) {
 		copy(values, w)
 		gf16.Evaluate(values, first, wanted)
 		for i, erased := range wanted {
-			if e := first + i; erased {
+			if erased {
+				e := first + i
 				gf16.Scale(data[e-m][from:][:width], gf16.Reciprocal(uint16(e/m), d.locator[e]), row(values, i))
 			}
 		}

@@ -11,8 +11,8 @@ import (
 // collector empties it.
 var spacePool sync.Pool // of *[]byte
 
-// borrowRows returns n buffers with any content, until release is called.
-func borrowRows(n, size int) (rows [][]byte, release func()) {
+// acquireRows returns n buffers with any content, until release is called.
+func acquireRows(n, size int) (rows [][]byte, release func()) {
 	// A transform pairs rows a power of two apart. An odd number of cache lines
 	// from each to the next spreads them over the cache's sets.
 	stride := size | columnSize
@@ -33,15 +33,15 @@ type workSpace struct {
 	release func()
 }
 
-// Get lends the parity blocks as the first buffers, where the library builds
+// Get returns the parity blocks as the first buffers, where the library builds
 // the parity. That halves the memory.
 func (w *workSpace) Get(n, size int) [][]byte {
-	rows, release := borrowRows(n-len(w.parity), size)
+	rows, release := acquireRows(n-len(w.parity), size)
 	w.release = release
 	return slices.Concat(w.parity, rows)
 }
 
-// Put ends the loan.
+// Put releases the buffers that Get returned.
 func (w *workSpace) Put([][]byte) {
 	w.release()
 	*w = workSpace{}

@@ -41,10 +41,10 @@ var (
 type Anchor struct {
 	pool   *backend.Pool
 	master keystore.MasterKey
-	spare  int // stores that may fail
+	spare  int // how many stores may fail
 
 	mu     sync.Mutex
-	config Config
+	config Config // guarded by mu
 }
 
 // New returns the anchor of the volume that config describes. It makes no request.
@@ -123,7 +123,8 @@ var readBuffers = sync.Pool{New: func() any { return new([maxEnvelopeSize]byte) 
 func listSmall(ctx context.Context, store backend.Store, prefix, after string, fn func(backend.Object)) error {
 	listed := 0
 	return store.List(ctx, prefix, after, func(o backend.Object) error {
-		if listed++; listed > maxListed {
+		listed++
+		if listed > maxListed {
 			return fmt.Errorf("more than %d objects under %s", maxListed, prefix)
 		}
 		fn(o)
@@ -144,7 +145,7 @@ func eachCopy(fn func(nth int) error) error {
 	return cmp.Or(errs[:]...)
 }
 
-// isDamage tells an answer that shows damage from the lack of an answer.
+// isDamage distinguishes an answer that shows damage from the lack of an answer.
 func isDamage(err error) bool {
 	return errors.Is(err, backend.ErrNotFound) || errors.Is(err, ErrUnreadable)
 }

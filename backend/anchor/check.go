@@ -39,7 +39,7 @@ func (a *Anchor) checkCopies(ctx context.Context, slot int, head Head, repair bo
 	if err := a.checkStore(ctx, slot, store); err != nil {
 		return []Fault{{Slot: slot, Object: configName, Problem: err.Error(), Damaged: errors.Is(err, ErrOtherVolume)}}
 	}
-	note := func(name string, err error, right func() []byte) {
+	addFault := func(name string, err error, content func() []byte) {
 		if err == nil {
 			return
 		}
@@ -47,7 +47,7 @@ func (a *Anchor) checkCopies(ctx context.Context, slot int, head Head, repair bo
 		if errors.Is(err, backend.ErrNotFound) {
 			f.Problem = "missing"
 		}
-		f.Repaired = f.Damaged && repair && store.Put(ctx, name, right()) == nil
+		f.Repaired = f.Damaged && repair && store.Put(ctx, name, content()) == nil
 		faults = append(faults, f)
 	}
 
@@ -57,15 +57,16 @@ func (a *Anchor) checkCopies(ctx context.Context, slot int, head Head, repair bo
 		wg.Go(func() { configErrs[nth] = a.checkConfigCopy(ctx, slot, nth) })
 		wg.Go(func() {
 			body, err := a.readHeadCopy(ctx, store, head.Number, nth)
-			if headErrs[nth] = err; err == nil && !bytes.Equal(body, head.Body) {
+			headErrs[nth] = err
+			if err == nil && !bytes.Equal(body, head.Body) {
 				headErrs[nth] = ErrHeadTaken // no damage, and perhaps the only copy of a branch
 			}
 		})
 	}
 	wg.Wait()
 	for nth := range Copies {
-		note(copyName(configName, nth), configErrs[nth], func() []byte { return sealConfig(a.master, a.Config(), slot) })
-		note(copyName(head.Number.name(), nth), headErrs[nth], func() []byte { return a.sealHead(head) })
+		addFault(copyName(configName, nth), configErrs[nth], func() []byte { return sealConfig(a.master, a.Config(), slot) })
+		addFault(copyName(head.Number.name(), nth), headErrs[nth], func() []byte { return a.sealHead(head) })
 	}
 	return faults
 }

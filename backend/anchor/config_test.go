@@ -165,7 +165,8 @@ func TestChangeReachesOtherMachinesAndLateStores(t *testing.T) {
 		writer, other := f.machine(), f.machine()
 		f.stores[2].SetHook(silent)
 		storetest.Check(t, writer.UpdateConfig(t.Context(), 1, func(c *Config) { c.Compress = true }))
-		if storetest.Check(t, other.Connect(t.Context())); !other.Config().Compress {
+		storetest.Check(t, other.Connect(t.Context()))
+		if !other.Config().Compress {
 			t.Fatal("the change was not picked up")
 		}
 		f.stores[2].SetHook(nil)

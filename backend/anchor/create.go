@@ -63,16 +63,16 @@ func (a *Anchor) Create(ctx context.Context, first Head) error {
 	})
 	if err != nil {
 		for slot, objects := range tried {
-			// An interrupted call must tidy up too.
-			takeBack(context.WithoutCancel(ctx), a.pool.At(slot), objects)
+			// An interrupted call must clean up too.
+			rollBack(context.WithoutCancel(ctx), a.pool.At(slot), objects)
 		}
 	}
 	return err
 }
 
-// takeBack deletes the objects that hold our bytes. A write that got no answer
+// rollBack deletes the objects that hold our bytes. A write that got no answer
 // may have arrived, or have lost a race. It stops at the first failure.
-func takeBack(ctx context.Context, store backend.Store, objects []object) {
+func rollBack(ctx context.Context, store backend.Store, objects []object) {
 	for _, o := range slices.Backward(objects) {
 		held, err := readSmall(ctx, store, o.name, len(o.data)+1)
 		if err == nil && bytes.Equal(held, o.data) {

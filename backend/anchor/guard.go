@@ -9,11 +9,13 @@ import (
 	"time"
 
 	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/internal/storename"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/keystore"
 )
 
-// How many objects of a store without a configuration are searched for one of the volume's.
+// In a store without a configuration, at most this many objects are searched for
+// one of the volume's.
 const (
 	maxPiecesTried = 10_000
 	maxHeadsTried  = 100
@@ -31,8 +33,8 @@ func (e absentError) Error() string { return fmt.Sprintf("%s %v", e.name, ErrAbs
 func (absentError) Unwrap() []error { return []error{ErrAbsent, backend.ErrNoStore} }
 
 // Guard returns a member that makes sure that the volume is in its store before
-// it writes there, and before it reports that something is missing. A look
-// that found the volume counts for the time given as trust.
+// it writes there, and before it reports that something is missing. A probe
+// that found the volume stays valid for the time given as trust.
 func (a *Anchor) Guard(m *backend.Member, trust time.Duration) *backend.Member {
 	guarded := *m
 	guarded.Store = &guard{store: m.Store, name: m.Name, master: a.master, volume: a.Config().Volume, trust: trust}
@@ -45,12 +47,12 @@ type guard struct {
 	master       keystore.MasterKey
 	trust        time.Duration
 
-	mu    sync.Mutex
-	seen  time.Time // when the latest probe began that showed the volume to be there
-	probe *probe    // the latest one under way, if any
+	mu    sync.Mutex // never held during a request
+	seen  time.Time  // guarded by mu; when the latest successful probe began
+	probe *probe     // guarded by mu; the latest one under way, if any
 }
 
-// A probe is one look for the volume, which concurrent calls share.
+// A probe is one search for the volume, which concurrent calls share.
 type probe struct {
 	began time.Time
 	done  chan struct{}
@@ -124,7 +126,7 @@ func (g *guard) confirm(ctx context.Context, at time.Time) error {
 			p = &probe{began: time.Now(), done: make(chan struct{})}
 			g.probe = p
 			g.mu.Unlock()
-			return g.run(ctx, p)
+			return g.runProbe(ctx, p)
 		}
 		g.mu.Unlock()
 		select {
@@ -132,15 +134,16 @@ func (g *guard) confirm(ctx context.Context, at time.Time) error {
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
-		if !errors.Is(p.err, context.Canceled) { // which only says that its caller has left
+		// A probe that its caller cancelled says nothing of the store.
+		if !errors.Is(p.err, context.Canceled) {
 			return p.err
 		}
 	}
 }
 
-func (g *guard) run(ctx context.Context, p *probe) error {
+func (g *guard) runProbe(ctx context.Context, p *probe) error {
 	defer close(p.done)
-	p.err = g.look(ctx)
+	p.err = g.findVolume(ctx)
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.probe == p {
@@ -152,30 +155,30 @@ func (g *guard) run(ctx context.Context, p *probe) error {
 	return p.err
 }
 
-// look accepts a store that has lost its configuration, if it holds a piece or
-// a head that is provably this volume's. That is damage, which repair mends.
-func (g *guard) look(ctx context.Context) error {
+// findVolume accepts a store that has lost its configuration, if it holds a piece
+// or a head that is provably this volume's. That is damage, and can be repaired.
+func (g *guard) findVolume(ctx context.Context) error {
 	sealed, err := ReadConfig(ctx, g.store)
 	switch {
 	case err == nil && !slices.Contains(sealed.Volumes(), g.volume):
-		return fmt.Errorf("%s %w", g.name, ErrOtherVolume)
+		return storename.Mark(g.name, fmt.Errorf("%s %w", g.name, ErrOtherVolume))
 	case errors.Is(err, ErrNewerFormat):
 		return nil
 	case !errors.Is(err, ErrNoVolume) && !errors.Is(err, ErrUnreadable):
 		return err
 	}
-	found, err := g.any(ctx, segment.Prefix, maxPiecesTried, func(name string) (bool, error) { return segment.IsPieceOf(g.master, name), nil })
+	found, err := g.anyObject(ctx, segment.Prefix, maxPiecesTried, func(name string) (bool, error) { return segment.IsPieceOf(g.master, name), nil })
 	if err == nil && !found {
-		found, err = g.any(ctx, headPrefix, maxHeadsTried, func(name string) (bool, error) { return g.isHead(ctx, name) })
+		found, err = g.anyObject(ctx, headPrefix, maxHeadsTried, func(name string) (bool, error) { return g.isHead(ctx, name) })
 	}
 	if err == nil && !found {
-		return absentError{g.name}
+		return storename.Mark(g.name, absentError{g.name})
 	}
 	return err
 }
 
-// any reports whether one of the first objects under a prefix passes a test.
-func (g *guard) any(ctx context.Context, prefix string, limit int, test func(name string) (bool, error)) (found bool, err error) {
+// anyObject reports whether one of the first objects under a prefix passes a test.
+func (g *guard) anyObject(ctx context.Context, prefix string, limit int, test func(name string) (bool, error)) (found bool, err error) {
 	enough := errors.New("enough")
 	err = g.store.List(ctx, prefix, "", func(o backend.Object) (err error) {
 		if found, err = test(o.Name); err == nil && (found || limit == 0) {

@@ -92,7 +92,8 @@ func TestHeadsWithStoresDown(t *testing.T) {
 		storetest.Is(t, a.WriteHead(ctx, secondHead), errSilent)
 
 		f.stores[0].SetHook(nil)
-		if wantNewest(t, a, false, secondHead); list(t, a).Complete {
+		wantNewest(t, a, false, secondHead)
+		if list(t, a).Complete {
 			t.Error("a listing without one store is complete")
 		}
 	})

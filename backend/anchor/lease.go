@@ -33,8 +33,8 @@ const (
 	RenewEvery = LeaseTime / 4
 
 	// A claim that has not been renewed for silenceTime is of a dead process.
-	silenceTime = RenewEvery + 10*time.Second
-	watchPause  = 2 * time.Second
+	silenceTime  = RenewEvery + 10*time.Second
+	pollInterval = 2 * time.Second
 
 	leasePrefix   = "leases/"
 	maxLeaseSize  = 8 << 10
@@ -87,7 +87,7 @@ type Lease struct {
 	claim  claim
 
 	mu     sync.Mutex
-	rivals map[string]time.Time // when each claim of the same epoch expired at the last check
+	rivals map[string]time.Time // guarded by mu; the expiry of each claim of the same epoch, at the last check
 }
 
 func leaseName(epoch, nonce uint64) string {
@@ -104,7 +104,7 @@ func parseLeaseName(name string) (epoch uint64, ok bool) {
 // leaving out the one named own. Where stores hold different versions of a
 // claim, it returns the last one written.
 func (a *Anchor) claims(ctx context.Context, since uint64, own string) ([]claim, error) {
-	var mu sync.Mutex
+	var mu sync.Mutex // guards newest until Most returns
 	newest := map[string]claim{}
 	_, err := a.pool.Most(ctx, a.spare, func(ctx context.Context, _ int, m *backend.Member) error {
 		claims, err := a.claimsIn(ctx, m, since, own)
@@ -147,7 +147,7 @@ func (a *Anchor) claimsIn(ctx context.Context, store backend.Store, since uint64
 			case err == nil && json.Unmarshal(data, &c) == nil:
 				found = append(found, c)
 			case errors.Is(err, backend.ErrNotFound):
-				vanished = true // a later holder tidied it away, and must be looked for
+				vanished = true // A later holder deleted it, so list again to find that holder.
 			case err != nil && !isDamage(err):
 				return nil, err
 			}
@@ -205,6 +205,8 @@ func (a *Anchor) Acquire(ctx context.Context, me Holder, after uint64, takeover 
 		if attempt == claimAttempts {
 			return nil, fmt.Errorf("%w by %q, which claims it at this moment", ErrLeaseHeld, rivals[0].Holder.Name)
 		}
+		// Rivals that collided must get apart, so the whole pause is random, where
+		// internal/backoff varies only half of one.
 		if err := ctxsync.Sleep(ctx, rand.N(time.Duration(attempt)*200*time.Millisecond)); err != nil {
 			return nil, err
 		}
@@ -223,8 +225,8 @@ func (a *Anchor) checkAbandoned(ctx context.Context, c claim, me Holder, now fun
 		return fmt.Errorf("%w by %q, whose lease has %v to run: unmount it there, "+
 			"or if that machine is gone, wait or use --takeover", ErrLeaseHeld, c.Holder.Name, left.Round(time.Second))
 	}
-	for wait := min(left, LeaseTime) - (LeaseTime - silenceTime); wait > 0; wait -= watchPause {
-		if err := ctxsync.Sleep(ctx, min(wait, watchPause)); err != nil {
+	for wait := min(left, LeaseTime) - (LeaseTime - silenceTime); wait > 0; wait -= pollInterval {
+		if err := ctxsync.Sleep(ctx, min(wait, pollInterval)); err != nil {
 			return err
 		}
 		claims, err := a.claims(ctx, c.epoch, "")
@@ -238,7 +240,7 @@ func (a *Anchor) checkAbandoned(ctx context.Context, c claim, me Holder, now fun
 	return nil
 }
 
-// deleteClaims only tidies up: a claim that stays behind runs out.
+// deleteClaims may fail without harm: a claim that stays behind expires.
 func (a *Anchor) deleteClaims(ctx context.Context, claims ...claim) {
 	var names []string
 	for _, c := range claims {

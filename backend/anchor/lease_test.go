@@ -32,7 +32,8 @@ func (f *fixture) acquire(me Holder, takeover bool) *Lease {
 func (f *fixture) wantRefused(me Holder, holder string) {
 	f.Helper()
 	_, err := f.machine().Acquire(f.Context(), me, 0, false, time.Now)
-	if storetest.Is(f, err, ErrLeaseHeld); !strings.Contains(err.Error(), holder) {
+	storetest.Is(f, err, ErrLeaseHeld)
+	if !strings.Contains(err.Error(), holder) {
 		f.Fatalf("%q does not name %q", err, holder)
 	}
 }
@@ -58,7 +59,8 @@ func TestLeasePassesOn(t *testing.T) {
 					f.wantRefused(server, laptop.Name)
 					storetest.Check(t, old.Renew(t.Context()))
 				}
-				if time.Sleep(c.wait); c.release {
+				time.Sleep(c.wait)
+				if c.release {
 					storetest.Check(t, old.Release(t.Context()))
 				}
 				l := f.acquire(c.next, c.takeover)
@@ -109,7 +111,8 @@ func TestRacingClaimantsNeverBothWin(t *testing.T) {
 					})
 				}
 				winners := f.race(3)
-				if won += len(winners); len(winners) > 1 {
+				won += len(winners)
+				if len(winners) > 1 {
 					t.Fatalf("round %d has %d writers", round, len(winners))
 				}
 				for _, l := range winners {
@@ -156,7 +159,8 @@ func TestLostLeaseStillLeavesOneWriter(t *testing.T) {
 		lose(f, old.claim.name)
 		l := f.acquire(server, false)
 		storetest.Is(t, old.Renew(t.Context()), ErrReplaced)
-		if storetest.Check(t, l.Renew(t.Context())); !l.Contested {
+		storetest.Check(t, l.Renew(t.Context()))
+		if !l.Contested {
 			t.Error("a lease without a released predecessor is not contested")
 		}
 	}
@@ -207,7 +211,8 @@ func TestCopyOfAFolderIsToldFromARestart(t *testing.T) {
 			t.Errorf("after a restart, the lease took %v", waited)
 		}
 		began = time.Now()
-		if f.acquire(other, false); time.Since(began) > 0 {
+		f.acquire(other, false)
+		if time.Since(began) > 0 {
 			t.Errorf("after a crash, the lease took %v", time.Since(began))
 		}
 	})

@@ -45,7 +45,7 @@ type Place struct {
 // ListHeads lists the heads numbered from since on.
 func (a *Anchor) ListHeads(ctx context.Context, since Number) (*Listing, error) {
 	l := &Listing{anchor: a, places: map[Number][]Place{}, Missed: map[int]error{}}
-	var mu sync.Mutex
+	var mu sync.Mutex // guards l until Most returns
 	skipped, err := a.pool.Most(ctx, a.spare, func(ctx context.Context, slot int, m *backend.Member) error {
 		err := listSmall(ctx, m, headPrefix, since.name(), func(o backend.Object) {
 			if n, ok := parseHeadName(o.Name); ok {
@@ -119,7 +119,7 @@ func (l *Listing) Newest(ctx context.Context, fallBack bool) (Head, error) {
 func (l *Listing) read(ctx context.Context, n Number) (Head, error) {
 	var unanswered, maybeNewer error
 	for _, place := range l.places[n] {
-		heads, err := l.anchor.ReadPlace(ctx, place, false)
+		heads, err := l.anchor.readFirstCopy(ctx, place)
 		switch {
 		case err == nil:
 			return heads[0], nil
@@ -138,36 +138,62 @@ func (l *Listing) read(ctx context.Context, n Number) (Head, error) {
 // them. If there is none, the error is backend.ErrNotFound where every copy is
 // gone, ErrUnreadable where the others are damaged, or else the store's.
 func (a *Anchor) ReadPlace(ctx context.Context, place Place, all bool) (heads []Head, err error) {
-	m := a.pool.At(place.Slot)
-	var unanswered, maybeNewer, damaged error
-	var bodies [Copies][]byte
-	var errs [Copies]error
-	read := func(nth int) error {
-		bodies[nth], errs[nth] = a.readHeadCopy(ctx, m, place.Number, nth)
-		return nil
-	}
 	if all {
-		_ = eachCopy(read) // each has its own error
+		return a.readAllCopies(ctx, place)
 	}
-	for nth := 0; nth < Copies && (all || len(heads) == 0); nth++ {
-		if !all {
-			_ = read(nth)
+	return a.readFirstCopy(ctx, place)
+}
+
+// A headCopy is the outcome of reading one copy of a head.
+type headCopy struct {
+	body []byte
+	err  error
+}
+
+// readFirstCopy reads the copies one after another, until one is authentic.
+func (a *Anchor) readFirstCopy(ctx context.Context, place Place) ([]Head, error) {
+	m := a.pool.At(place.Slot)
+	var copies []headCopy
+	for nth := range Copies {
+		body, err := a.readHeadCopy(ctx, m, place.Number, nth)
+		copies = append(copies, headCopy{body, err})
+		if err == nil || isNewer(err) {
+			break
 		}
-		switch err := errs[nth]; {
-		case err == nil:
-			heads = append(heads, Head{place.Number, bodies[nth]})
-		case isNewer(err):
-			return nil, fmt.Errorf("head %v: %w", place.Number, err)
-		case errors.Is(err, ErrNewerFormat):
-			maybeNewer = err
-		case errors.Is(err, ErrUnreadable):
-			damaged = err
-		case !isDamage(err):
-			unanswered = m.Blame(err)
+	}
+	return authenticHeads(m, place.Number, copies)
+}
+
+// readAllCopies reads the copies all at once.
+func (a *Anchor) readAllCopies(ctx context.Context, place Place) ([]Head, error) {
+	m := a.pool.At(place.Slot)
+	copies := make([]headCopy, Copies)
+	_ = eachCopy(func(nth int) error { // Each copy keeps its own error.
+		copies[nth].body, copies[nth].err = a.readHeadCopy(ctx, m, place.Number, nth)
+		return nil
+	})
+	return authenticHeads(m, place.Number, copies)
+}
+
+// authenticHeads returns the authentic copies, or the error that ReadPlace describes.
+func authenticHeads(m *backend.Member, n Number, copies []headCopy) (heads []Head, err error) {
+	var unanswered, maybeNewer, damaged error
+	for _, c := range copies {
+		switch {
+		case c.err == nil:
+			heads = append(heads, Head{n, c.body})
+		case isNewer(c.err):
+			return nil, fmt.Errorf("head %v: %w", n, c.err)
+		case errors.Is(c.err, ErrNewerFormat):
+			maybeNewer = c.err
+		case errors.Is(c.err, ErrUnreadable):
+			damaged = c.err
+		case !isDamage(c.err):
+			unanswered = m.Blame(c.err)
 		}
 	}
 	if len(heads) == 0 {
-		return nil, fmt.Errorf("head %v: %w", place.Number, cmp.Or(unanswered, maybeNewer, damaged, backend.ErrNotFound))
+		return nil, fmt.Errorf("head %v: %w", n, cmp.Or(unanswered, maybeNewer, damaged, backend.ErrNotFound))
 	}
 	return heads, nil
 }

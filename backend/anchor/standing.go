@@ -1,18 +1,20 @@
 package anchor
 
 // A Standing is what an open volume knows, beyond any one segment, of whether a
-// new machine would get back all that was acknowledged. In the zero Standing
-// nothing is amiss.
+// new machine would get back all that was acknowledged. The zero Standing
+// reports no problem.
 type Standing struct {
 	// Forked says that the stores hold a head which the volume's state does not
-	// build on, or that they lack the volume's own.
+	// build on.
 	Forked error
 	// Stalled says why changes are not reaching the stores.
 	Stalled error
-	// Unchecked says why the heads in some store are not known.
+	// Unchecked says why the heads in some store are not known, or that the
+	// stores lack the volume's own head.
 	Unchecked error
 	// Setbacks changes whenever a store goes or comes back, or is found to lack
-	// the newest head, also while no auditor runs. It may then lack anything else that it was seen to hold.
+	// the newest head, also while no auditor runs. The store may then lack
+	// anything else that it was seen to hold.
 	Setbacks int
 	// Moved says that opening the volume took it to a new address.
 	Moved bool

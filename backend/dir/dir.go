@@ -16,15 +16,16 @@ import (
 
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/internal/objname"
+	"github.com/porfs/porfs/backend/internal/storename"
 )
 
 // A Store is a backend.Store in a directory. Only regular files are objects.
 type Store struct {
 	path   string
-	device atomic.Uint64 // that the directory was last seen on; 0 at first
+	device atomic.Uint64 // the one that the directory was last seen on, or 0
 
 	mu        sync.Mutex // held while folders are made or swept
-	lastSweep time.Time
+	lastSweep time.Time  // guarded by mu
 }
 
 var _ backend.Store = (*Store)(nil)
@@ -71,7 +72,7 @@ func read(ctx context.Context, root *os.Root, name string, off int64, buf []byte
 	return n, nil
 }
 
-// with runs op in the store's directory, and words its error. The directory is
+// with runs op in the store's directory, and explains its error. The directory is
 // opened for each call, so that one which went away, or came back, is noticed.
 func (s *Store) with(ctx context.Context, verb string, names []string, op func(*os.Root) error) error {
 	err := s.run(ctx, names, op)
@@ -90,7 +91,7 @@ func (s *Store) with(ctx context.Context, verb string, names []string, op func(*
 	if len(names) == 1 && objname.Valid(names[0]) {
 		verb += " " + names[0]
 	}
-	return fmt.Errorf("%s in %s: %w", verb, s.path, err)
+	return storename.Mark(s.path, fmt.Errorf("%s in %s: %w", verb, s.path, err))
 }
 
 func (s *Store) run(ctx context.Context, names []string, op func(*os.Root) error) error {
@@ -125,11 +126,11 @@ func (s *Store) checkMounted(root *os.Root) error {
 	if err != nil {
 		return err
 	}
-	st, ok := info.Sys().(*syscall.Stat_t)
+	device, ok := deviceOf(info)
 	if !ok {
 		return nil
 	}
-	if last := s.device.Load(); last != 0 && last != st.Dev {
+	if last := s.device.Load(); last != 0 && last != device {
 		entries, err := readFolder(root, ".")
 		if err != nil {
 			return err
@@ -138,7 +139,7 @@ func (s *Store) checkMounted(root *os.Root) error {
 			return fmt.Errorf("%w; its disk is no longer mounted", backend.ErrNoStore)
 		}
 	}
-	s.device.Store(st.Dev)
+	s.device.Store(device)
 	return nil
 }
 

@@ -7,8 +7,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Identity tells the directory from another that takes its place, such as a copy
-// or another disk at the same mount point. It is the directory's time of birth,
+// Identity distinguishes the directory from another that takes its place, such as a
+// copy or another disk at the same mount point. It is the directory's birth time,
 // which lasts across restarts. It is empty if the filesystem keeps none, or if
 // the directory lacks the object named, as the mount point of an absent disk does.
 func (s *Store) Identity(object string) string {

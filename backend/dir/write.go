@@ -2,6 +2,7 @@ package dir
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -51,6 +52,10 @@ func (s *Store) Create(ctx context.Context, name string, data []byte) error {
 
 // write makes data durable in a temporary file, which publish gives its name.
 // Temporary files all live at the top, where a sweep finds them without a walk.
+//
+// It cannot use internal/atomicfile. Every path here goes through an os.Root, so
+// that a link in an untrusted store leads nowhere outside it, and Create
+// publishes with a hard link, which never replaces a file.
 func (s *Store) write(ctx context.Context, name string, data []byte, publish func(root *os.Root, temp string) error) error {
 	return s.with(ctx, "write", []string{name}, func(root *os.Root) error {
 		if err := s.prepare(root, path.Dir(name)); err != nil {
@@ -61,14 +66,11 @@ func (s *Store) write(ctx context.Context, name string, data []byte, publish fun
 		if err != nil {
 			return err
 		}
-		defer func() { _ = root.Remove(temp) }() // a sweep takes what this leaves
+		defer func() { _ = root.Remove(temp) }() // If this fails, a later sweep removes it.
 		if _, err = f.Write(data); err == nil {
 			err = f.Sync()
 		}
-		if closeErr := f.Close(); err == nil {
-			err = closeErr
-		}
-		if err != nil {
+		if err := cmp.Or(err, f.Close()); err != nil {
 			return err
 		}
 		if err := publish(root, temp); err != nil {

@@ -39,9 +39,9 @@ type Store struct {
 	store backend.Store
 
 	mu    sync.Mutex
-	ops   int
-	hook  func(context.Context, Op) error
-	spoil func(Op, []byte) int
+	ops   int                             // guarded by mu
+	hook  func(context.Context, Op) error // guarded by mu, and called without it
+	spoil func(Op, []byte) int            // guarded by mu, and called without it
 }
 
 var _ backend.Store = (*Store)(nil)
@@ -147,7 +147,8 @@ func (s *Store) do(ctx context.Context, op *Op, call func() error) error {
 	if _, after := errors.AsType[afterError](injected); injected != nil && !after {
 		return injected
 	}
-	if err := call(); injected == nil {
+	err := call()
+	if injected == nil {
 		return err
 	}
 	return injected

@@ -17,7 +17,7 @@ import (
 // A MemoryStore is a backend.Store that lasts as long as the process.
 type MemoryStore struct {
 	mu      sync.RWMutex
-	objects map[string]object
+	objects map[string]object // guarded by mu
 }
 
 // An object's bytes never change, so clones share them.

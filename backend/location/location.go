@@ -18,6 +18,7 @@ import (
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/dir"
 	"github.com/porfs/porfs/backend/s3"
+	"github.com/porfs/porfs/internal/atomicfile"
 )
 
 const (
@@ -165,9 +166,6 @@ func makeDir(name string) error {
 		return err
 	}
 	// Not every parent can be read or synced, and the store is usable anyway.
-	if parent, err := os.Open(filepath.Dir(name)); err == nil {
-		defer parent.Close()
-		_ = parent.Sync()
-	}
+	_ = atomicfile.SyncDir(filepath.Dir(name))
 	return nil
 }

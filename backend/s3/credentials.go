@@ -4,11 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"sync/atomic"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/credentials/ec2rolecreds"
 	"github.com/aws/aws-sdk-go-v2/credentials/processcreds"
 
 	"github.com/porfs/porfs/backend"
@@ -17,14 +17,14 @@ import (
 // credentialsTimeout allows for a credential_process that asks its user.
 const credentialsTimeout = time.Minute
 
-// credentials bounds the wait for the SDK's chain of providers, and words its
+// credentials bounds the wait for the SDK's chain of providers, and explains its
 // failures.
 type credentials struct {
 	source aws.CredentialsProvider
 	worked atomic.Bool
 }
 
-// A credentialsError is already fit to show.
+// A credentialsError has a text that is safe to show.
 type credentialsError struct{ error }
 
 func (c *credentials) Retrieve(ctx context.Context) (aws.Credentials, error) {
@@ -43,7 +43,8 @@ func (c *credentials) Retrieve(ctx context.Context) (aws.Credentials, error) {
 	case c.worked.Load():
 		// This is an outage of whatever issues them, and worth waiting out.
 		err = fmt.Errorf("cannot renew the credentials: %s", cause)
-	case strings.Contains(cause, "IMDS"): // the end of the chain
+	case aws.IsCredentialsProvider(c.source, (*ec2rolecreds.Provider)(nil)):
+		// The SDK falls back on the instance's role when nothing else is set up.
 		err = fmt.Errorf("%w: no credentials were found; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or name a profile",
 			backend.ErrDenied)
 	default:

@@ -17,6 +17,7 @@ import (
 	smithyhttp "github.com/aws/smithy-go/transport/http"
 
 	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/internal/storename"
 )
 
 // maxQuote bounds, in characters, what an error repeats of a server's text.
@@ -42,6 +43,8 @@ func refusalOf(err error) refusal {
 	return r
 }
 
+// mentions searches the server's own message. Servers give some causes no code of
+// their own, so the protocol has no value to test for them.
 func (r refusal) mentions(word string) bool {
 	return strings.Contains(strings.ToLower(r.message), strings.ToLower(word))
 }
@@ -70,7 +73,7 @@ func (s *Store) explain(ctx context.Context, action string, err error) error {
 	default:
 		err = s.explainFailure(err)
 	}
-	return fmt.Errorf("%s in %s: %w", action, s.name, err)
+	return storename.Mark(s.name, fmt.Errorf("%s in %s: %w", action, s.name, err))
 }
 
 func isCredentials(err error) bool {
@@ -110,7 +113,7 @@ func (s *Store) explainRefusal(r refusal) error {
 	return fmt.Errorf("%s answered %s", s.endpoint, r)
 }
 
-// explainFailure words an error that is not a server's refusal.
+// explainFailure explains an error that is not a server's refusal.
 func (s *Store) explainFailure(err error) error {
 	if e, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 		return fmt.Errorf("the certificate of %s is not trusted (%s); for a private CA, set AWS_CA_BUNDLE", s.endpoint, clean(e.Err.Error()))

@@ -46,7 +46,8 @@ func TestHostileReads(t *testing.T) {
 		"drip":          {testenv.Drip(1, 10*time.Millisecond), "stopped answering"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			if s.transport.stall = stallTimeout; c.says == "stopped answering" {
+			s.transport.stall = stallTimeout
+			if c.says == "stopped answering" {
 				s.transport.stall = shortStall
 			}
 			buf := make([]byte, 5000)
@@ -107,7 +108,7 @@ func FuzzContentRange(f *testing.F) {
 	f.Add("bytes 0-0/*", int64(1), uint32(0), uint16(1))
 	f.Add("bytes 10-9/5", int64(0), uint32(10), uint16(10))
 	f.Fuzz(func(t *testing.T, header string, length int64, off uint32, want uint16) {
-		n, err := promised(&sdk.GetObjectOutput{ContentRange: &header, ContentLength: aws.Int64(length)}, int64(off), int64(want))
+		n, err := bodyLength(&sdk.GetObjectOutput{ContentRange: &header, ContentLength: aws.Int64(length)}, int64(off), int64(want))
 		if err == nil && (n < 1 || n > int64(want) || length >= 0 && length != n) {
 			t.Errorf("%q with length %d promises %d of %d bytes", header, length, n, want)
 		}

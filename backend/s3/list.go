@@ -64,7 +64,8 @@ type lister struct {
 }
 
 func (l *lister) next(ctx context.Context) ([]backend.Object, error) {
-	if l.pages++; l.pages > sparePages+l.objects/objectsPerPage {
+	l.pages++
+	if l.pages > sparePages+l.objects/objectsPerPage {
 		return nil, errEndlessListing
 	}
 	out, err := l.store.client.ListObjectsV2(ctx, &l.in)

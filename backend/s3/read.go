@@ -46,7 +46,7 @@ func (s *Store) read(ctx context.Context, name string, off int64, buf []byte) (i
 		return 0, err
 	}
 	defer out.Body.Close()
-	n, err := promised(out, off, int64(len(buf)))
+	n, err := bodyLength(out, off, int64(len(buf)))
 	if err != nil {
 		return 0, err
 	}
@@ -63,9 +63,9 @@ func (s *Store) get(ctx context.Context, name string, off int64, size int) (*sdk
 
 var contentRange = regexp.MustCompile(`^bytes (\d{1,18})-(\d{1,18})/(\d{1,18}|\*)$`)
 
-// promised returns how many bytes of an answer's body are the object's from off
+// bodyLength returns how many bytes of an answer's body are the object's from off
 // on. That is want, unless the headers say that the object ends first.
-func promised(out *sdk.GetObjectOutput, off, want int64) (int64, error) {
+func bodyLength(out *sdk.GetObjectOutput, off, want int64) (int64, error) {
 	length := int64(-1)
 	if out.ContentLength != nil {
 		length = *out.ContentLength

@@ -7,10 +7,7 @@ import (
 	"net"
 	"net/http"
 	"sync/atomic"
-	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/porfs/porfs/backend"
 )
@@ -23,15 +20,11 @@ const (
 	dialTimeout  = 5 * time.Second
 	maxIdleConns = 128
 
-	// maxUnsent limits what a socket takes from an upload before it can send
-	// it. By default that is megabytes, which on a slow link look like a stall.
-	maxUnsent = 128 << 10
-
 	// An upload waits one more stallTimeout for every bufferedStep bytes, up to
 	// maxBufferedSteps, for what has left the body but not reached the server.
 	bufferedStep     = 64 << 10
 	maxBufferedSteps = 4
-	maxSlack         = 3
+	maxDoublings     = 3
 
 	maxHeaderSize = 64 << 10
 	maxErrorSize  = 64 << 10
@@ -51,7 +44,7 @@ type transport struct {
 
 	// A tunnel or proxy can hide megabytes of an upload. So each large upload
 	// that stalls doubles the extra wait of the next, until one is quick again.
-	slack atomic.Int32
+	doublings atomic.Int32
 }
 
 func newTransport(t *http.Transport) *transport {
@@ -76,41 +69,34 @@ func newTransport(t *http.Transport) *transport {
 	return &transport{http: t, stall: stallTimeout}
 }
 
-func limitUnsent(_, _ string, c syscall.RawConn) error {
-	return c.Control(func(fd uintptr) {
-		// Without it, uploads fall back on their slack.
-		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, maxUnsent)
-	})
-}
-
 // objectSizeKey marks a context whose request asks for so many bytes of an
 // object, on top of maxAnswerSize.
 type objectSizeKey struct{}
 
 func (t *transport) Do(req *http.Request) (*http.Response, error) {
-	slack, start := t.slack.Load(), time.Now()
+	doublings, start := t.doublings.Load(), time.Now()
 	extra := t.stall * time.Duration(min(req.ContentLength/bufferedStep, maxBufferedSteps))
 	ctx, cancel := context.WithCancelCause(req.Context())
-	dog := newWatchdog(t.stall+extra<<slack, cancel)
+	watchdog := newWatchdog(t.stall+extra<<doublings, cancel)
 
 	req = req.WithContext(ctx)
 	req.Header.Set("Accept-Encoding", "identity")
 	if req.Body != nil && req.Body != http.NoBody {
-		req.Body = &sentBody{req.Body, ctx, dog}
+		req.Body = &sentBody{req.Body, ctx, watchdog}
 	}
 	resp, err := t.http.RoundTrip(req)
 	if err != nil {
 		if errors.Is(context.Cause(ctx), errStalled) {
 			err = errStalled
 			if extra > 0 {
-				t.slack.Store(min(slack+1, maxSlack))
+				t.doublings.Store(min(doublings+1, maxDoublings))
 			}
 		}
-		dog.stop()
+		watchdog.stop()
 		return nil, err
 	}
 	if extra > 0 && time.Since(start) < t.stall {
-		t.slack.Store(0)
+		t.doublings.Store(0)
 	}
 
 	limit := int64(maxErrorSize)
@@ -118,29 +104,29 @@ func (t *transport) Do(req *http.Request) (*http.Response, error) {
 		size, _ := ctx.Value(objectSizeKey{}).(int)
 		limit = maxAnswerSize + int64(size)
 	}
-	dog.restart(t.stall)
-	resp.Body = &receivedBody{resp.Body, dog, limit, resp.ContentLength < 0}
+	watchdog.restart(t.stall)
+	resp.Body = &receivedBody{resp.Body, watchdog, limit, resp.ContentLength < 0}
 	return resp, nil
 }
 
 type sentBody struct {
 	io.ReadCloser
-	ctx context.Context
-	dog *watchdog
+	ctx      context.Context
+	watchdog *watchdog
 }
 
 func (b *sentBody) Read(p []byte) (int, error) {
 	n, err := b.ReadCloser.Read(p)
-	b.dog.moved(n)
+	b.watchdog.moved(n)
 	backend.NoteSent(b.ctx, n)
 	return n, err
 }
 
 type receivedBody struct {
-	body    io.ReadCloser
-	dog     *watchdog
-	left    int64
-	chunked bool
+	body     io.ReadCloser
+	watchdog *watchdog
+	left     int64
+	chunked  bool
 }
 
 func (b *receivedBody) Read(p []byte) (int, error) {
@@ -152,11 +138,11 @@ func (b *receivedBody) Read(p []byte) (int, error) {
 	}
 	n, err := b.body.Read(p[:min(int64(len(p)), b.left)])
 	b.left -= int64(n)
-	b.dog.moved(n)
+	b.watchdog.moved(n)
 	return n, err
 }
 
 func (b *receivedBody) Close() error {
-	defer b.dog.stop()
+	defer b.watchdog.stop()
 	return b.body.Close()
 }

@@ -8,21 +8,21 @@ import (
 
 // A watchdog cancels a request with errStalled when it has moved fewer than
 // minProgress bytes for too long. Counting bytes, not reads, also ends an
-// answer that drips.
+// answer that arrives a few bytes at a time.
 type watchdog struct {
 	cancel context.CancelCauseFunc
 
-	mu       sync.Mutex
-	timer    *time.Timer // nil once stopped
-	patience time.Duration
-	bytes    int // since the timer was last set
+	mu      sync.Mutex
+	timer   *time.Timer   // guarded by mu; nil once stopped
+	timeout time.Duration // guarded by mu
+	bytes   int           // guarded by mu; moved since the timer was last set
 }
 
-func newWatchdog(patience time.Duration, cancel context.CancelCauseFunc) *watchdog {
+func newWatchdog(timeout time.Duration, cancel context.CancelCauseFunc) *watchdog {
 	return &watchdog{
-		cancel:   cancel,
-		timer:    time.AfterFunc(patience, func() { cancel(errStalled) }),
-		patience: patience,
+		cancel:  cancel,
+		timer:   time.AfterFunc(timeout, func() { cancel(errStalled) }),
+		timeout: timeout,
 	}
 }
 
@@ -31,16 +31,16 @@ func (w *watchdog) moved(n int) {
 	defer w.mu.Unlock()
 	if w.bytes += n; w.bytes >= minProgress && w.timer != nil {
 		w.bytes = 0
-		w.timer.Reset(w.patience)
+		w.timer.Reset(w.timeout)
 	}
 }
 
 // restart sets the timer afresh, for the next phase of the request.
-func (w *watchdog) restart(patience time.Duration) {
+func (w *watchdog) restart(timeout time.Duration) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.patience, w.bytes = patience, 0
-	w.timer.Reset(patience)
+	w.timeout, w.bytes = timeout, 0
+	w.timer.Reset(timeout)
 }
 
 // stop ends the request and the watch.

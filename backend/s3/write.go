@@ -37,7 +37,7 @@ func (s *Store) Create(ctx context.Context, name string, data []byte) error {
 func (s *Store) create(ctx context.Context, name string, data []byte) error {
 	// Some servers accept the condition and ignore it. Always looking first
 	// covers them without a probe, whose result could go stale.
-	if err := s.holds(ctx, name, data); !errors.Is(err, backend.ErrNotFound) {
+	if err := s.compare(ctx, name, data); !errors.Is(err, backend.ErrNotFound) {
 		return err
 	}
 	if s.noConditions.Load() {
@@ -48,7 +48,7 @@ func (s *Store) create(ctx context.Context, name string, data []byte) error {
 	case r.status == http.StatusPreconditionFailed, r.status == http.StatusConflict:
 		// The winner may be an earlier attempt of this very write, or not be
 		// visible yet; then the refusal stands, as no answer.
-		if held := s.holds(ctx, name, data); !errors.Is(held, backend.ErrNotFound) {
+		if held := s.compare(ctx, name, data); !errors.Is(held, backend.ErrNotFound) {
 			return held
 		}
 	case r.status == http.StatusNotImplemented, r.code == "NotImplemented",
@@ -60,8 +60,8 @@ func (s *Store) create(ctx context.Context, name string, data []byte) error {
 	return err
 }
 
-// holds returns nil if the object is data, and backend.ErrExists if it differs.
-func (s *Store) holds(ctx context.Context, name string, data []byte) error {
+// compare returns nil if the object is data, and backend.ErrExists if it differs.
+func (s *Store) compare(ctx context.Context, name string, data []byte) error {
 	held := make([]byte, len(data)+1)
 	n, err := s.read(ctx, name, 0, held)
 	if err == nil && !bytes.Equal(held[:n], data) {
@@ -77,16 +77,16 @@ func (s *Store) put(ctx context.Context, name string, data []byte, ifNoneMatch *
 	}
 	defer sent()
 	for withMD5 := s.needsMD5.Load(); ; withMD5 = true {
-		body := &lentBody{r: bytes.NewReader(data), sent: sent}
+		body := &detachableBody{r: bytes.NewReader(data), sent: sent}
 		in := &sdk.PutObjectInput{Bucket: &s.bucket, Key: s.key(name), Body: body, IfNoneMatch: ifNoneMatch}
 		if withMD5 {
 			sum := md5.Sum(data)
 			in.ContentMD5 = aws.String(base64.StdEncoding.EncodeToString(sum[:]))
 		}
 		out, err := s.client.PutObject(ctx, in, unsignedPayload)
-		body.takeBack()
+		body.detach()
 		if err == nil && out.ETag == nil {
-			return errNotS3 // a portal's "200 OK" must not pass for a stored piece
+			return errNotS3 // A captive portal's "200 OK" must not pass for a stored piece.
 		}
 		// Buckets with Object Lock demand a checksum.
 		r := refusalOf(err)
@@ -97,15 +97,16 @@ func (s *Store) put(ctx context.Context, name string, data []byte, ifNoneMatch *
 	}
 }
 
-// A lentBody reads from the caller's buffer until takeBack. After an early
-// answer or a cancellation, net/http may read a body that its caller has left.
-type lentBody struct {
+// A detachableBody reads from the caller's buffer until it is detached. After an
+// early answer or a cancellation, net/http may still read the body of a request
+// that has returned.
+type detachableBody struct {
 	mu   sync.Mutex
-	r    *bytes.Reader // nil once taken back
-	sent func()        // called when nothing is left
+	r    *bytes.Reader // guarded by mu; nil once detached
+	sent func()        // called with mu held, when nothing is left
 }
 
-func (b *lentBody) Read(p []byte) (int, error) {
+func (b *detachableBody) Read(p []byte) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.r == nil {
@@ -118,10 +119,12 @@ func (b *lentBody) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// Seek lets the SDK find the length. It does so before it sends.
-func (b *lentBody) Seek(offset int64, whence int) (int64, error) { return b.r.Seek(offset, whence) }
+// Seek lets the SDK find the length. It does so before it sends, and so needs no lock.
+func (b *detachableBody) Seek(offset int64, whence int) (int64, error) {
+	return b.r.Seek(offset, whence)
+}
 
-func (b *lentBody) takeBack() {
+func (b *detachableBody) detach() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.r = nil

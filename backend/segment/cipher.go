@@ -11,11 +11,11 @@ import (
 
 const maxCiphers = 1024
 
-// ciphers keeps those of recent segments, since making one takes longer than
-// opening a record with it.
+// ciphers caches the ciphers of recent segments, since making one takes longer
+// than opening a record with it.
 type ciphers struct {
 	mu   sync.Mutex
-	made map[ID]cipher.AEAD
+	made map[ID]cipher.AEAD // guarded by mu
 }
 
 func (cs *ciphers) of(master keystore.MasterKey, id ID) cipher.AEAD {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/internal/mem"
+	"github.com/porfs/porfs/backend/internal/storename"
 	"github.com/porfs/porfs/keystore"
 )
 
@@ -59,7 +60,7 @@ func NewClient(pool *backend.Pool, layout Layout, keys *keystore.Keystore, opts 
 		pool: pool, layout: layout, keys: keys, opts: opts,
 		builders: make(chan struct{}, min(maxBuilders, builderMemory/layout.fullSize())),
 		scans:    make(chan struct{}, maxScans),
-		// Each takes a work space, and one processor has the sending to do.
+		// Each encoder needs a work space, and one processor is left for sending.
 		encoders: make(chan struct{}, max(1, runtime.GOMAXPROCS(0)-1)),
 	}
 	c.extractor.init(c)
@@ -85,9 +86,9 @@ func (c *Client) reportDamage(s Info) {
 	}
 }
 
-// borrow waits for a place in the semaphore and returns a buffer that holds a
-// full segment. All such buffers have one size, so that they are reused.
-func borrow(ctx context.Context, semaphore chan struct{}, l Layout) (records, error) {
+// acquireBuffer takes the semaphore and returns a buffer that holds a full
+// segment. All such buffers have one size, so that they are reused.
+func acquireBuffer(ctx context.Context, semaphore chan struct{}, l Layout) (records, error) {
 	select {
 	case semaphore <- struct{}{}:
 		return mem.Get(l.fullSize()), nil
@@ -96,7 +97,7 @@ func borrow(ctx context.Context, semaphore chan struct{}, l Layout) (records, er
 	}
 }
 
-func giveBack(semaphore chan struct{}, buf records) {
+func releaseBuffer(semaphore chan struct{}, buf records) {
 	mem.Put(buf)
 	<-semaphore
 }
@@ -130,13 +131,14 @@ type Piece struct {
 // over objects that this volume cannot have written.
 func (c *Client) List(ctx context.Context, slot int, fn func(Piece) error) error {
 	store := c.pool.At(slot)
-	master, canTell := c.keys.Master()
+	master, hasMaster := c.keys.Master()
 	unverified := 0
 	err := store.List(ctx, Prefix, "", func(o backend.Object) error {
 		id, number, ok := parsePieceName(o.Name)
-		ok = ok && number < c.layout.Pieces() && (!canTell || owns(master, id))
-		if !ok || !canTell {
-			if unverified++; unverified > maxForeignObjects {
+		ok = ok && number < c.layout.Pieces() && (!hasMaster || owns(master, id))
+		if !ok || !hasMaster {
+			unverified++
+			if unverified > maxForeignObjects {
 				return fmt.Errorf("more than %d objects are not known to be the volume's", maxForeignObjects)
 			}
 		}
@@ -146,7 +148,7 @@ func (c *Client) List(ctx context.Context, slot int, fn func(Piece) error) error
 		return fn(Piece{id, number, o.Size})
 	})
 	if err != nil {
-		return fmt.Errorf("listing %s: %w", store.Name, err)
+		return storename.Mark(store.Name, fmt.Errorf("listing %s: %w", store.Name, err))
 	}
 	return nil
 }

@@ -15,14 +15,14 @@ const (
 	// maxPatches and maxPatchBytes bound the rebuilt blocks kept in memory.
 	maxPatches    = 1024
 	maxPatchBytes = 80 << 20
-	// lostMemory is how long reads take an extraction's word that a segment is
+	// lostTTL is how long reads rely on an extraction's finding that a segment is
 	// lost, instead of fetching all of it again for every block.
-	lostMemory = 10 * time.Second
-	// outageMemory is how long after one read has run out of patience the
-	// others do without. The kernel repeats a failed read at once.
-	outageMemory = 2 * time.Second
-	// latestMemory is how long the latest decoded segment stays whole in memory.
-	latestMemory = time.Second
+	lostTTL = 10 * time.Second
+	// outageTTL is how long after one read has timed out new reads do not retry.
+	// The kernel repeats a failed read at once, and would wait all over again.
+	outageTTL = 2 * time.Second
+	// latestTTL is how long the latest decoded segment stays whole in memory.
+	latestTTL = time.Second
 	// joinBlocks is the size from which a read would rather wait for an
 	// extraction under way than fetch the same records beside it.
 	joinBlocks = 256
@@ -33,12 +33,12 @@ type extractor struct {
 	client *Client
 	wg     sync.WaitGroup
 
-	mu      sync.Mutex
-	running map[ID]*extraction
-	patches []*patch // least recently used first
-	latest  *Scan    // decoded, or nil; it holds one of the client's places for scans
-	gaveUp  time.Time
-	outage  *outage // the latest, or nil
+	mu          sync.Mutex         // never held during a request
+	running     map[ID]*extraction // guarded by mu
+	patches     []*patch           // guarded by mu; least recently used first
+	latest      *Scan              // guarded by mu; decoded, or nil; it counts against Client.scans
+	lastTimeout time.Time          // guarded by mu; when a read last timed out
+	outage      *outage            // guarded by mu; the latest, or nil
 }
 
 // An extraction runs for as long as a read waits for it.
@@ -46,7 +46,7 @@ type extraction struct {
 	waiting map[*Span]bool // guarded by extractor.mu, like the spans in it
 	cancel  context.CancelFunc
 	done    chan struct{}
-	err     error
+	err     error // set before done is closed
 }
 
 // An outage is the end of an extraction that got no answer at all.
@@ -105,8 +105,9 @@ func (e *extractor) setLatest(scan *Scan) {
 	if e.latest != nil {
 		e.latest.Close()
 	}
-	if e.latest = scan; scan != nil {
-		time.AfterFunc(latestMemory, func() {
+	e.latest = scan
+	if scan != nil {
+		time.AfterFunc(latestTTL, func() {
 			e.mu.Lock()
 			defer e.mu.Unlock()
 			if e.latest == scan {
@@ -148,7 +149,7 @@ func (e *extractor) drop(i int) {
 // extract fills the gaps of a span by decoding its segment.
 func (e *extractor) extract(ctx context.Context, s Info, sp *Span) error {
 	e.mu.Lock()
-	if p := e.applyPatch(s.ID, sp); p != nil && (sp.complete() || p.lost != nil && time.Since(p.made) < lostMemory) {
+	if p := e.applyPatch(s.ID, sp); p != nil && (sp.complete() || p.lost != nil && time.Since(p.made) < lostTTL) {
 		e.mu.Unlock()
 		return p.lost
 	}
@@ -170,7 +171,8 @@ func (e *extractor) extract(ctx context.Context, s Info, sp *Span) error {
 	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if delete(x.waiting, sp); len(x.waiting) == 0 && e.running[s.ID] == x {
+	delete(x.waiting, sp)
+	if len(x.waiting) == 0 && e.running[s.ID] == x {
 		delete(e.running, s.ID)
 		x.cancel()
 	}
@@ -183,7 +185,7 @@ func (e *extractor) run(ctx context.Context, s Info, x *extraction, before *outa
 
 	v, err := e.client.Verifier(s)
 	if err != nil {
-		v = e.client.gcmVerifier(s) // pads that cannot be read must cost no data
+		v = e.client.gcmVerifier(s) // Data stays readable when its pads are not.
 	}
 	var p *patch
 	scan, err := v.newScan(ctx)
@@ -194,8 +196,8 @@ func (e *extractor) run(ctx context.Context, s Info, x *extraction, before *outa
 		err = scan.decode((*por.Code).DecodeData)
 		p = newPatch(scan, err)
 		// The scan may have stopped before it came to the damage that the
-		// read saw, so every extraction is reported. What got no answer is
-		// owed as well: a store can refuse one segment and serve all others.
+		// read saw, so every extraction is reported. That includes one that got
+		// no answer: a store can refuse one segment and serve all others.
 		defer e.client.reportDamage(s)
 	}
 
@@ -282,13 +284,13 @@ func (e *extractor) keep(p *patch) {
 	e.patches = append(e.patches, p)
 }
 
-// giveUp reports whether a read that began at start should stop waiting for
+// timedOut reports whether a read that began at start should stop waiting for
 // the stores.
-func (e *extractor) giveUp(start time.Time) bool {
+func (e *extractor) timedOut(start time.Time) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if time.Since(start) >= patience {
-		e.gaveUp = time.Now()
+	if time.Since(start) >= readTimeout {
+		e.lastTimeout = time.Now()
 	}
-	return start.Sub(e.gaveUp) < outageMemory
+	return start.Sub(e.lastTimeout) < outageTTL
 }

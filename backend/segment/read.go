@@ -9,12 +9,13 @@ import (
 	"time"
 
 	"github.com/porfs/porfs/backend/internal/mem"
+	"github.com/porfs/porfs/internal/ctxsync"
 )
 
-// A read that gets no answer starts over until it has waited for patience.
+// A read that gets no answer is retried until readTimeout has passed.
 const (
-	patience  = 12 * time.Second
-	readPause = 500 * time.Millisecond
+	readTimeout    = 12 * time.Second
+	readRetryPause = 500 * time.Millisecond
 )
 
 // A Cache keeps sealed records on local disk. It need not be reliable: what it
@@ -53,19 +54,19 @@ func (c *Client) read(ctx context.Context, s Info, first, count int, cache Cache
 		v.openAll(first, sp.buf, sp.states)
 	}
 	if c.extractor.patch(s.ID, sp) && !sp.complete() {
-		_ = c.extractor.extract(ctx, s, sp) // what it leaves open is tried below
+		_ = c.extractor.extract(ctx, s, sp) // The loop below tries the blocks that this leaves missing.
 	}
 
 	for start := time.Now(); !sp.complete(); {
-		if sp.fetch(ctx, cache, lazy); sp.complete() {
+		sp.fetch(ctx, cache, lazy)
+		if sp.complete() {
 			break
 		}
-		if sp.err = c.extractor.extract(ctx, s, sp); !errors.Is(sp.err, ErrUnavailable) || c.extractor.giveUp(start) {
+		sp.err = c.extractor.extract(ctx, s, sp)
+		if !errors.Is(sp.err, ErrUnavailable) || c.extractor.timedOut(start) {
 			break
 		}
-		select {
-		case <-time.After(readPause):
-		case <-ctx.Done():
+		if ctxsync.Sleep(ctx, readRetryPause) != nil {
 			return sp
 		}
 	}

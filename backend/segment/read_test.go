@@ -75,7 +75,8 @@ func TestDamageUpToTheDistanceIsRepaired(t *testing.T) {
 		pieces = slices.Compact(pieces)
 		meter := f.client.Pool().At(0).Meter
 		before := meter.Stats().Writes
-		if f.wantRepair(pieces...); meter.Stats().Writes-before != int64(len(pieces)) {
+		f.wantRepair(pieces...)
+		if meter.Stats().Writes-before != int64(len(pieces)) {
 			r.Fatalf("repair of pieces %v took %d writes", pieces, meter.Stats().Writes-before)
 		}
 		f.wantObjects(uploaded)
@@ -134,7 +135,8 @@ func TestBeyondTheDistanceOnlyLostBlocksFail(t *testing.T) {
 	for block, want := range slices.Collect(slices.Chunk(f.content, BlockSize)) {
 		for _, sp := range []*Span{whole, f.read(block, 1)} {
 			got := make([]byte, len(want))
-			if err := sp.CopyTo(got, block*BlockSize); spoilt[block] == Spoilt {
+			err := sp.CopyTo(got, block*BlockSize)
+			if spoilt[block] == Spoilt {
 				storetest.Is(t, err, ErrLost)
 			} else if err != nil || !bytes.Equal(got, want) {
 				t.Errorf("the sound block %d does not read back: %v", block, err)
@@ -204,7 +206,7 @@ func TestReadOutlastsAShortOutage(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := small(t)
 		f.stores[0].SetHook(silent)
-		time.AfterFunc(patience/2, func() { f.stores[0].SetHook(nil) })
+		time.AfterFunc(readTimeout/2, func() { f.stores[0].SetHook(nil) })
 		f.wantContent()
 	})
 }
@@ -227,7 +229,7 @@ func TestReadsGiveUpTogetherInAnOutage(t *testing.T) {
 			}
 			wg.Wait()
 			if waited := time.Since(start); waited > 35*time.Second || f.reports.Load() < 40 {
-				t.Errorf("the last read waited %v, and %d of 40 segments are reported as owed", waited, f.reports.Load())
+				t.Errorf("the last read waited %v, and %d of 40 segments are reported", waited, f.reports.Load())
 			}
 			f.stores[0].SetHook(nil)
 			f.remove(0)
@@ -298,7 +300,7 @@ func TestDecodedSegmentIsKeptForAMoment(t *testing.T) {
 			return f.stores[0].Ops() - before
 		}
 		atOnce := requests()
-		time.Sleep(2 * latestMemory)
+		time.Sleep(2 * latestTTL)
 		if later := requests(); atOnce != 0 || later != usual.Data-1 {
 			t.Errorf("reading on took %d requests at once and %d later, want none and one for each sound piece", atOnce, later)
 		}

@@ -35,7 +35,7 @@ func (s *Scan) Repair(ctx context.Context, also ...int) (written []int, err erro
 	info := s.v.info
 	var due []int
 	for piece, states := range slices.Collect(slices.Chunk(s.States, info.PieceRecords())) {
-		if slices.ContainsFunc(states, State.Damaged) || s.mended[piece] || slices.Contains(also, piece) {
+		if slices.ContainsFunc(states, State.Damaged) || s.supplied[piece] || slices.Contains(also, piece) {
 			due = append(due, piece)
 		}
 	}

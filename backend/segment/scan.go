@@ -31,10 +31,10 @@ type Scan struct {
 	// Err says why some records are Unanswered, and is nil if none is.
 	Err error
 
-	v      *Verifier
-	buf    records
-	sealed bool         // buf holds the full codeword, encrypted
-	mended map[int]bool // damaged pieces whose records came by another way
+	v        *Verifier
+	buf      records
+	sealed   bool         // buf holds the full codeword, encrypted
+	supplied map[int]bool // damaged pieces whose records came by another way
 }
 
 // Scan reads every piece of a segment. It never uses a cache.
@@ -56,11 +56,11 @@ func (c *Client) Scan(ctx context.Context, s Info) (*Scan, error) {
 
 // newScan waits until there is room for another segment in memory.
 func (v *Verifier) newScan(ctx context.Context) (*Scan, error) {
-	buf, err := borrow(ctx, v.client.scans, v.info.Layout)
+	buf, err := acquireBuffer(ctx, v.client.scans, v.info.Layout)
 	if err != nil {
 		return nil, err
 	}
-	return &Scan{States: make([]State, v.info.N()), v: v, buf: buf, mended: map[int]bool{}}, nil
+	return &Scan{States: make([]State, v.info.N()), v: v, buf: buf, supplied: map[int]bool{}}, nil
 }
 
 // read gives up on the pieces still under way once enough records are usable.
@@ -155,7 +155,7 @@ func (s *Scan) supply(index int, record []byte) bool {
 		return false
 	}
 	if s.States[index].Damaged() {
-		s.mended[index/s.v.info.PieceRecords()] = true
+		s.supplied[index/s.v.info.PieceRecords()] = true
 	}
 	s.States[index] = state
 	return true
@@ -268,7 +268,7 @@ func (s *Scan) decode(with func(*por.Code, [][]byte, []bool) error) error {
 // Close frees the scan's memory. States and Err stay valid.
 func (s *Scan) Close() {
 	if s.buf != nil {
-		giveBack(s.v.client.scans, s.buf)
+		releaseBuffer(s.v.client.scans, s.buf)
 		s.buf = nil
 	}
 }

@@ -33,7 +33,8 @@ func TestChallengeAndScanAgree(t *testing.T) {
 	storetest.Says(t, err, "no record 50")
 
 	// A read that noticed a wrong MSW tag would tell the store something of α.
-	if storetest.Check(t, f.read(12, 1).Err()); f.reports.Load() != 0 {
+	storetest.Check(t, f.read(12, 1).Err())
+	if f.reports.Load() != 0 {
 		t.Error("a read reacted to an MSW tag")
 	}
 	f.wantRepair(0, 2, 9)
@@ -47,7 +48,8 @@ func TestSilenceIsNotDamage(t *testing.T) {
 		f.stores[0].SetHook(silent)
 		scan := f.scan()
 		defer scan.Close()
-		if storetest.Is(t, scan.Err, errSilent); scan.Lost() || slices.ContainsFunc(scan.States, State.Damaged) {
+		storetest.Is(t, scan.Err, errSilent)
+		if scan.Lost() || slices.ContainsFunc(scan.States, State.Damaged) {
 			t.Error("records that got no answer count as damaged")
 		}
 		_, err := scan.Repair(t.Context(), 0)
@@ -97,10 +99,10 @@ func TestLostPadsLoseNoData(t *testing.T) {
 
 func TestAuditOnlyKeyChecksButCannotRead(t *testing.T) {
 	f := small(t)
-	var lent bytes.Buffer
-	err := f.keys.ExportAuditOnly(&lent, slices.Values([][]byte{f.info.ID[:]}))
+	var exported bytes.Buffer
+	err := f.keys.ExportAuditOnly(&exported, slices.Values([][]byte{f.info.ID[:]}))
 	storetest.Check(t, err)
-	f.keys, err = keystore.ImportAuditOnly(filepath.Join(t.TempDir(), "lent"), &lent)
+	f.keys, err = keystore.ImportAuditOnly(filepath.Join(t.TempDir(), "exported"), &exported)
 	storetest.Check(t, err)
 	f.restart(nil)
 	f.wantStates(f.spoil(3, 45))

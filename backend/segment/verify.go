@@ -97,7 +97,8 @@ func (v *Verifier) receive(ctx context.Context, first int, buf records, states [
 		return 0, store.Blame(err)
 	}
 	for i := range states {
-		if states[i] = Missing; i < arrived {
+		states[i] = Missing
+		if i < arrived {
 			states[i] = unopened
 		}
 	}

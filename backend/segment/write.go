@@ -27,7 +27,7 @@ func Prepare() { buildTables() }
 
 var buildTables = sync.OnceFunc(func() {
 	if code, err := por.NewCode(1, 2); err == nil {
-		_ = code.Encode(make(records, 2*RecordSize).blocks()) // a real segment will tell
+		_ = code.Encode(make(records, 2*RecordSize).blocks()) // A failure shows again when a segment is sealed.
 	}
 })
 
@@ -38,7 +38,7 @@ func (c *Client) NewBuilder(ctx context.Context) (*Builder, error) {
 	if !ok {
 		return nil, errAuditOnly
 	}
-	buf, err := borrow(ctx, c.builders, c.layout)
+	buf, err := acquireBuffer(ctx, c.builders, c.layout)
 	if err != nil {
 		return nil, err
 	}
@@ -108,7 +108,7 @@ func (b *Builder) seal() error {
 // Upload seals the segment and writes its pieces in parallel. After an error
 // it can be called again, and writes the pieces that are still due.
 //
-// A volume on several stores does without those that it can spare, and reports
+// A volume on several stores skips those that it can spare, and reports
 // the segment as damaged, so that it is filled in later.
 func (b *Builder) Upload(ctx context.Context) error {
 	if !b.sealed {
@@ -155,7 +155,7 @@ func (c *Client) putPieces(ctx context.Context, s Info, buf records, pieces []in
 // Close frees the builder's memory.
 func (b *Builder) Close() {
 	if b.buf != nil {
-		giveBack(b.client.builders, b.buf)
+		releaseBuffer(b.client.builders, b.buf)
 		b.buf = nil
 	}
 }

@@ -52,7 +52,8 @@ func TestBuilderHoldsItsCapacity(t *testing.T) {
 	defer b.Close()
 	storetest.Says(t, b.Upload(t.Context()), "impossible size 0")
 	n, err := b.Write(make([]byte, 64<<20))
-	if storetest.Is(t, err, io.ErrShortWrite); n != 16380*BlockSize || b.Room() != 0 {
+	storetest.Is(t, err, io.ErrShortWrite)
+	if n != 16380*BlockSize || b.Room() != 0 {
 		t.Errorf("the builder took %d bytes and has room for %d", n, b.Room())
 	}
 }
@@ -104,7 +105,8 @@ func TestPadsAreStoredBeforeAnyPiece(t *testing.T) {
 
 	obstacle := filepath.Join(dir, "pads")
 	storetest.Check(t, os.WriteFile(obstacle, nil, 0o600))
-	if storetest.Says(t, b.Upload(t.Context()), "store the pads"); f.stores[0].Ops() != 0 {
+	storetest.Says(t, b.Upload(t.Context()), "store the pads")
+	if f.stores[0].Ops() != 0 {
 		t.Fatal("a piece left without its pads")
 	}
 	storetest.Check(t, os.Remove(obstacle))
@@ -140,7 +142,8 @@ func TestUploadResumes(t *testing.T) {
 
 		f.stores[0].SetHook(nil)
 		before := f.stores[0].Ops()
-		if storetest.Check(t, b.Upload(t.Context())); f.stores[0].Ops() != before+1 {
+		storetest.Check(t, b.Upload(t.Context()))
+		if f.stores[0].Ops() != before+1 {
 			t.Errorf("the second call wrote %d pieces", f.stores[0].Ops()-before)
 		}
 		f.wantContent()
@@ -154,7 +157,8 @@ func TestAnyOneStoreCanBeDown(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				f := newFixture(t, DefaultLayout(stores), stores)
 				f.stores[down].SetHook(stalling)
-				if f.upload(smallSize); f.reports.Load() != 1 {
+				f.upload(smallSize)
+				if f.reports.Load() != 1 {
 					t.Error("a segment that lacks pieces was not reported")
 				}
 				f.wantContent()

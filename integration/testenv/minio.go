@@ -152,7 +152,8 @@ func (m *MinIO) start() error {
 		runtime.LockOSThread()
 		defer close(exited)
 		err := cmd.Start()
-		if started <- err; err == nil {
+		started <- err
+		if err == nil {
 			_ = cmd.Wait()
 		}
 	}()

@@ -1,4 +1,5 @@
-// Package mem lends out large buffers from outside the Go heap.
+// Package mem allocates large buffers outside the Go heap. It knows nothing of
+// what they hold.
 //
 // The collector lets garbage grow in proportion to the live heap, so a few
 // segment buffers on the heap would double the daemon's memory. Buffers from
@@ -10,8 +11,6 @@ import (
 	"math/bits"
 	"sync"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 const (
@@ -28,8 +27,8 @@ type idleBuffer struct {
 
 var (
 	mu      sync.Mutex
-	idle    = map[int][]idleBuffer{} // by capacity, oldest first
-	sweeper *time.Timer              // nil while nothing is idle
+	idle    = map[int][]idleBuffer{} // guarded by mu; by capacity, oldest first
+	sweeper *time.Timer              // guarded by mu; nil while nothing is idle
 )
 
 // Get returns a buffer of the given length, with arbitrary contents.
@@ -50,15 +49,14 @@ func Get(size int) []byte {
 	}
 	mu.Unlock()
 
-	buf, err := unix.Mmap(-1, 0, class, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
+	buf, err := mapBuffer(class)
 	if err != nil {
 		panic(fmt.Sprintf("out of memory: mapping %d bytes: %v", class, err))
 	}
-	_ = unix.Madvise(buf, unix.MADV_HUGEPAGE) // only saves page faults
 	return buf[:size]
 }
 
-// Put takes back a buffer from Get. Nothing may use it afterwards.
+// Put releases a buffer from Get. Nothing may use it afterwards.
 func Put(buf []byte) {
 	if cap(buf) < minMapped {
 		return
@@ -76,10 +74,11 @@ func sweep() {
 	defer mu.Unlock()
 	for class, list := range idle {
 		for len(list) > 0 && time.Since(list[0].since) >= idleTime {
-			_ = unix.Munmap(list[0].buf) // cannot fail for a whole mapping
+			unmapBuffer(list[0].buf)
 			list = list[1:]
 		}
-		if idle[class] = list; len(list) == 0 {
+		idle[class] = list
+		if len(list) == 0 {
 			delete(idle, class)
 		}
 	}

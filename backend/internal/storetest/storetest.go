@@ -136,9 +136,9 @@ type suite struct {
 func (s suite) ranges() {
 	for _, size := range []int{0, 1, 4128, 1<<20 + 7} {
 		data := Bytes(size, size)
-		lent := bytes.Clone(data)
-		Check(s, s.store.Put(s.ctx, "a/b", lent))
-		clear(lent)
+		buf := bytes.Clone(data)
+		Check(s, s.store.Put(s.ctx, "a/b", buf))
+		clear(buf)
 		for _, off := range []int{0, 1, size / 2, max(size-1, 0), size, size + 1, 1 << 40} {
 			for _, length := range []int{0, 1, 4128, size + 9} {
 				buf := make([]byte, length)
@@ -277,12 +277,14 @@ func (s suite) model() {
 	pick := func() string { return fmt.Sprintf("d%d/%d", r.IntN(3), r.IntN(4)) }
 	for step := range 100 {
 		name, data := pick(), Bytes(step, 1+r.IntN(9000))
-		switch _, held := model[name]; r.IntN(3) {
+		_, held := model[name]
+		switch r.IntN(3) {
 		case 0:
 			Check(s, s.store.Put(s.ctx, name, data))
 			model[name] = data
 		case 1:
-			if err := s.store.Create(s.ctx, name, data); held {
+			err := s.store.Create(s.ctx, name, data)
+			if held {
 				Is(s, err, backend.ErrExists)
 			} else {
 				Check(s, err)

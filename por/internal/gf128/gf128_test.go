@@ -86,7 +86,8 @@ func TestKernelsMatchTheDefinition(t *testing.T) {
 			if dot(k, got[i:i+n], got[j:j+n]) != wantDot {
 				t.Fatalf("kernel %d: wrong dot product of %d bytes", k, n)
 			}
-			if addScaled(k, got[i:i+n], &c, got[j:j+n]); !bytes.Equal(got, want) {
+			addScaled(k, got[i:i+n], &c, got[j:j+n])
+			if !bytes.Equal(got, want) {
 				t.Fatalf("kernel %d: wrong scaled sum of %d bytes", k, n)
 			}
 		}

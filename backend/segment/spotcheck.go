@@ -13,9 +13,9 @@ import (
 )
 
 const (
-	// spotMiss is the chance that a lost segment passes a spot check.
-	spotMiss     = 1e-9
-	spotParallel = 32
+	// spotCheckMissRate is the chance that a lost segment passes a spot check.
+	spotCheckMissRate = 1e-9
+	spotCheckParallel = 32
 )
 
 // ErrDamaged means that a record of a segment is missing or spoilt.
@@ -30,12 +30,12 @@ func (c *Client) SpotCheck(ctx context.Context, s Info) error {
 	var seed [32]byte
 	_, _ = rand.Read(seed[:]) // never fails
 	// Any k sound records are a proof.
-	count := int(math.Ceil(math.Log(spotMiss) / math.Log1p(-float64(s.Distance())/float64(s.N()+1))))
+	count := int(math.Ceil(math.Log(spotCheckMissRate) / math.Log1p(-float64(s.Distance())/float64(s.N()+1))))
 	indexes := mathrand.New(mathrand.NewChaCha8(seed)).Perm(s.N())[:min(count, s.K())]
 
 	v := c.gcmVerifier(s)
 	g, groupCtx := errgroup.WithContext(ctx)
-	g.SetLimit(spotParallel)
+	g.SetLimit(spotCheckParallel)
 	for _, index := range indexes {
 		g.Go(func() error {
 			state, err := v.Challenge(groupCtx, index)
