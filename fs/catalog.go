@@ -16,7 +16,7 @@ import (
 )
 
 // freeze returns the current head, with a state whose shared tables are that head's.
-func (v *Volume) freeze() (journal.Head, *meta.Snapshot) {
+func (v *Volume) freeze() (journal.Head, meta.Snapshot) {
 	v.headMu.RLock()
 	defer v.headMu.RUnlock()
 	return v.head, v.db.Snapshot()

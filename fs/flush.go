@@ -8,6 +8,7 @@ import (
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/metadb"
 	"github.com/porfs/porfs/fs/internal/space"
 )
 
@@ -167,7 +168,7 @@ func (w *writer) makeHead(ctx context.Context, s *stage, changes []meta.Change) 
 
 // writeMetadata uploads what a cut and some further changes add to a head, and
 // enters it there.
-func (w *writer) writeMetadata(ctx context.Context, head *journal.Head, cut *meta.Cut, more []meta.Change) (journal.Tail, error) {
+func (w *writer) writeMetadata(ctx context.Context, head *journal.Head, cut *metadb.Cut, more []meta.Change) (journal.Tail, error) {
 	v := w.v
 	followedByMore := func(scan func(lo, hi string, fn func(string, []byte) error) error) journal.Source {
 		return func(write func(string, []byte) error) error {

@@ -10,6 +10,7 @@ import (
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/metadb"
 	"github.com/porfs/porfs/fs/internal/space"
 )
 
@@ -300,7 +301,7 @@ func (v *Volume) acknowledge(ctx context.Context, s *sighting) error {
 // database's own tree is the later one, and only the shared tables are missing.
 func (v *Volume) completeHead(ctx context.Context, head journal.Head, streams []journal.Stream, covered bool) error {
 	end, record := meta.FirstTree, []meta.Change{setAddress(space.PlacedKey, head.Placed), setJSON(headKey, head.Marshal())}
-	var cut *meta.Cut
+	var cut *metadb.Cut
 	if covered {
 		end, record, cut = meta.End, v.localKeys(head), v.db.Cut()
 		defer cut.Close()

@@ -15,6 +15,7 @@ import (
 	"github.com/porfs/porfs/fs/internal/disk"
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/metadb"
 	"github.com/porfs/porfs/fs/internal/snapshot"
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/spool"
@@ -75,7 +76,7 @@ func (v *Volume) openDB(dir string) (err error) {
 		return fmt.Errorf("opening local metadata: %w", err)
 	}
 	barrier := func() error { return v.spool.Sync() } // there is no transaction before the spool is open
-	v.db, err = meta.Open(meta.Options{Disk: v.disk, Log: v.opts.Log, Barrier: barrier, Fault: v.opts.fault})
+	v.db, err = metadb.Open(metadb.Options{Disk: v.disk, Log: v.opts.Log, Barrier: barrier, Fault: v.opts.fault})
 	switch {
 	case errors.Is(err, syscall.ENOSPC):
 		return fmt.Errorf("%w; free some room there", err)

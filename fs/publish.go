@@ -13,6 +13,7 @@ import (
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/metadb"
 )
 
 // maxAbandoned bounds the failed attempts at one head that a database remembers.
@@ -68,7 +69,7 @@ func (w *writer) next(head journal.Head) journal.Head {
 
 // publish writes a head, makes sure that a new machine would start from it, and
 // then applies its changes to the database.
-func (w *writer) publish(ctx context.Context, head journal.Head, changes []meta.Change, cut *meta.Cut) error {
+func (w *writer) publish(ctx context.Context, head journal.Head, changes []meta.Change, cut *metadb.Cut) error {
 	v := w.v
 	begun := proposal{head.Number, head.Digest(), v.proposal.get().Abandoned}
 	if err := v.db.Propose([]meta.Change{setJSON(intentKey, head.Number), setJSON(proposalKey, begun)}, cut); err != nil {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/metadb"
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/tree"
 )
@@ -22,12 +23,12 @@ const (
 
 // A stage is a state on its way to becoming a head.
 type stage struct {
-	*meta.Cut
+	*metadb.Cut
 	taken   time.Time
 	written uint64 // its data lies before this address
 }
 
-func takeStage(db *meta.DB) (*stage, error) {
+func takeStage(db *metadb.DB) (*stage, error) {
 	taken := time.Now()
 	cut := db.Cut()
 	written, err := space.Address(cut, space.WrittenKey)

@@ -23,7 +23,7 @@ import (
 	"github.com/porfs/porfs/fs/internal/flock"
 	"github.com/porfs/porfs/fs/internal/history"
 	"github.com/porfs/porfs/fs/internal/journal"
-	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/metadb"
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/spool"
 	"github.com/porfs/porfs/keystore"
@@ -56,7 +56,7 @@ type Volume struct {
 	dir      string // that is locked
 	lock     *flock.Lock
 	disk     *disk.Disk
-	db       *meta.DB
+	db       *metadb.DB
 	spool    *spool.Spool
 	data     *space.Reader
 	files    *files.FS

@@ -35,7 +35,7 @@ type Keeper interface {
 
 // Parts are what an FS is made of.
 type Parts struct {
-	DB     *meta.DB
+	DB     meta.DB
 	Disk   *disk.Disk
 	Spool  *spool.Spool
 	Data   *space.Reader

@@ -20,6 +20,7 @@ import (
 	"github.com/porfs/porfs/fs/internal/disk"
 	"github.com/porfs/porfs/fs/internal/fixture"
 	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/metadb"
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/spool"
 	"github.com/porfs/porfs/fs/internal/tree"
@@ -30,6 +31,7 @@ func TestMain(m *testing.M) { os.Exit(fixture.Run(m)) }
 // A rig is an FS with one file, and a keeper that uploads when told to.
 type rig struct {
 	*FS
+	db      *metadb.DB
 	t       fixture.T
 	client  *segment.Client
 	ino     uint64
@@ -46,9 +48,9 @@ func newRig(t fixture.T, client *segment.Client, c *cache.Cache) *rig {
 	d := disk.New(vfs.NewMem(), "/")
 	s, err := spool.Open(d, 0)
 	fixture.Must(t, err)
-	db, err := meta.Open(meta.Options{Disk: d, Barrier: s.Sync})
+	db, err := metadb.Open(metadb.Options{Disk: d, Barrier: s.Sync})
 	fixture.Must(t, err)
-	r := &rig{t: t, client: client, catchUp: func() {}}
+	r := &rig{db: db, t: t, client: client, catchUp: func() {}}
 	r.FS = New(Parts{DB: db, Disk: d, Spool: s, Data: space.NewReader(context.Background(), client, s, c), Keeper: r, Now: time.Now})
 	fixture.Must(t, r.Grow(func(tx *tree.Tx) error {
 		n, err := tx.Create(tree.Root, "file", tree.Spec{Mode: syscall.S_IFREG})
@@ -70,7 +72,7 @@ func withFile(t *testing.T, data []byte, cacheSize int64) (*rig, *fault.Store) {
 func (r *rig) close() {
 	r.Close()
 	r.parts.Data.Close()
-	fixture.Must(r.t, r.parts.DB.Close())
+	fixture.Must(r.t, r.db.Close())
 }
 
 func (r *rig) write(off int, data []byte) {
@@ -99,7 +101,7 @@ func (r *rig) pack() (changes []meta.Change) {
 	return append(changes, meta.Change{Key: space.PlacedKey, Value: meta.Encoder(nil).Uint(r.placed)})
 }
 
-func (r *rig) upload() { fixture.Must(r.t, r.parts.DB.Apply(r.pack(), nil)) }
+func (r *rig) upload() { fixture.Must(r.t, r.db.Apply(r.pack(), nil)) }
 
 // want reads into a buffer that holds other bytes, as those of FUSE do.
 func (r *rig) want(file []byte, off, length int) {
@@ -161,7 +163,7 @@ func TestReadFollowsDataThatMoves(t *testing.T) {
 	if _, err := r.Read(r.ino, 0, make([]byte, 5)); !errors.Is(err, spool.ErrAbsent) {
 		t.Fatalf("reading data that is nowhere: %v", err)
 	}
-	r.catchUp = func() { fixture.Must(t, r.parts.DB.Apply(changes, nil)) }
+	r.catchUp = func() { fixture.Must(t, r.db.Apply(changes, nil)) }
 	r.want(data, 0, len(data))
 }
 

@@ -19,7 +19,7 @@ type pins struct {
 }
 
 type pin struct {
-	state *meta.Snapshot
+	state meta.Snapshot
 	era   uint64
 	users int
 }

@@ -12,7 +12,7 @@ type Table byte
 // Local tables stay on this machine.
 const (
 	Local     Table = '!' // name → a value of the volume's own state
-	dirty     Table = '#' // generation, key → nothing; the key is not in a head yet
+	Dirty     Table = '#' // generation, key → nothing; the key is not in a head yet
 	Condemned Table = '$' // object → when it was first found unneeded
 )
 

@@ -17,6 +17,7 @@ import (
 	"github.com/porfs/porfs/fs/internal/disk"
 	"github.com/porfs/porfs/fs/internal/fixture"
 	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/metadb"
 )
 
 func TestMain(m *testing.M) { os.Exit(fixture.Run(m)) }
@@ -57,14 +58,14 @@ func TestSetAgainstModel(t *testing.T) {
 
 // A shelf packs into a store, and keeps the tables.
 type shelf struct {
-	db     *meta.DB
+	db     *metadb.DB
 	packer *Packer
 	reader *Reader
 	packed []Packed
 }
 
 func newShelf(t *testing.T, client *segment.Client, compress bool) *shelf {
-	db, err := meta.Open(meta.Options{Disk: disk.New(vfs.NewMem(), "/")})
+	db, err := metadb.Open(metadb.Options{Disk: disk.New(vfs.NewMem(), "/")})
 	fixture.Must(t, err)
 	fixture.Must(t, db.Apply([]meta.Change{{Key: PlacedKey, Value: meta.Encoder(nil).Uint(Everything.End)}}, nil))
 	s := &shelf{db: db, reader: NewReader(t.Context(), client, nil, cache.Open(t.TempDir(), 0))}

@@ -16,6 +16,7 @@ import (
 	"github.com/porfs/porfs/fs/internal/disk"
 	"github.com/porfs/porfs/fs/internal/fixture"
 	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/metadb"
 	"github.com/porfs/porfs/fs/internal/snapshot"
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/tree"
@@ -39,7 +40,7 @@ func place(addr uint64) (id segment.ID, off int) {
 // withState gives fn a volume with a file for each of some ranges, and a
 // snapshot for each of others.
 func withState(t fixture.T, files, pins []space.Range, fault func() error, fn func(meta.Reader)) {
-	db, err := meta.Open(meta.Options{Disk: disk.New(vfs.NewMem(), "/"), Fault: fault})
+	db, err := metadb.Open(metadb.Options{Disk: disk.New(vfs.NewMem(), "/"), Fault: fault})
 	fixture.Must(t, err)
 	defer db.Close()
 	var changes []meta.Change

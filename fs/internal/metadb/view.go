@@ -1,4 +1,4 @@
-package meta
+package metadb
 
 import (
 	"bytes"
@@ -7,45 +7,13 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/google/btree"
+
+	"github.com/porfs/porfs/fs/internal/meta"
 )
-
-// A Getter reads single keys.
-type Getter interface {
-	// Get returns a key's value, or nil if it has none. Callers do not change it.
-	Get(key string) ([]byte, error)
-}
-
-// A Reader sees one consistent state.
-type Reader interface {
-	Getter
-	// Scan calls fn for the keys from lo up to but not including hi, in order,
-	// until fn fails or returns Stop. The value is valid only during the call.
-	Scan(lo, hi string, fn func(key string, value []byte) error) error
-}
-
-// A Tx is a Reader whose changes take effect together or not at all. It keeps
-// the values that it is given. A Scan must end before the next change.
-type Tx interface {
-	Reader
-	Set(key string, value []byte)
-	// Insert is Set for a key known to be absent. If it is deleted soon after,
-	// neither the disk nor the journal hears of it.
-	Insert(key string, value []byte)
-	Delete(key string)
-}
-
-// Stop ends a Scan early, without an error.
-var Stop = errors.New("stop") //nolint:revive,staticcheck // not a failure, like fs.SkipAll
-
-// A Change sets a key, or deletes it if Value is nil.
-type Change struct {
-	Key   string
-	Value []byte
-}
 
 // A pending change is in memory only.
 type pending struct {
-	Change
+	meta.Change
 	round, generation uint64 // in which it was made
 	fresh             bool   // the key was absent when that round began
 }
@@ -58,7 +26,7 @@ func newOverlay() *overlay {
 	return btree.NewG(16, func(a, b pending) bool { return a.Key < b.Key })
 }
 
-func at(key string) pending { return pending{Change: Change{Key: key}} }
+func at(key string) pending { return pending{Change: meta.Change{Key: key}} }
 
 // A view lays pending changes over what is committed.
 type view struct {
@@ -129,7 +97,7 @@ func (v *view) Scan(lo, hi string, fn func(key string, value []byte) error) erro
 	if err == nil {
 		err = committedBefore(hi)
 	}
-	if errors.Is(err, Stop) {
+	if errors.Is(err, meta.Stop) {
 		return nil
 	}
 	return err
@@ -154,7 +122,7 @@ func present(value []byte) []byte {
 }
 
 func (t *tx) change(key string, value []byte, absent bool) {
-	p := pending{Change{key, value}, t.db.round, t.db.generation, absent}
+	p := pending{meta.Change{Key: key, Value: value}, t.db.round, t.db.generation, absent}
 	old, had := t.overlay.Get(p)
 	if had {
 		p.fresh = old.fresh && old.round == p.round
@@ -174,10 +142,10 @@ func (t *tx) rollBack() {
 	}
 }
 
-// A Snapshot is a Reader that later changes neither affect nor wait for.
-type Snapshot struct {
+// A snapshot is a view whose parts no longer change.
+type snapshot struct {
 	view
 }
 
 // Close frees the snapshot.
-func (s *Snapshot) Close() { _ = s.disk.Close() }
+func (s *snapshot) Close() { _ = s.disk.Close() }

@@ -1,11 +1,11 @@
-// Package meta is a volume's transactional key-value store. It knows which
-// keys have changed since the last head, but not what they mean.
+// Package metadb keeps a volume's metadata in Pebble, on local disk. It knows
+// which keys have changed since the last head, but not what they mean.
 //
 // Transactions take effect in memory. Commit moves all that have ended to
 // Pebble, atomically, and only after the file data they refer to is durable:
 // whatever a power loss keeps is a state that once was, with its data. Apply
 // does the same for a cut whose data is in the store.
-package meta
+package metadb
 
 import (
 	"errors"
@@ -20,6 +20,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/porfs/porfs/fs/internal/disk"
+	"github.com/porfs/porfs/fs/internal/meta"
 )
 
 const (
@@ -60,7 +61,7 @@ type DB struct {
 	commitMu  sync.Mutex // taken before mu
 	committed uint64     // the last round that is on disk; guarded by commitMu
 
-	mu          sync.RWMutex
+	mu          sync.RWMutex // guards the fields below
 	view        view
 	round       uint64 // ends at each commit and each cut
 	generation  uint64 // of dirty marks; ends at each cut
@@ -86,7 +87,7 @@ func Open(opts Options) (*DB, error) {
 	}
 	// Pebble repeats a background job that fails, at once and for ever.
 	options.EventListener = &pebble.EventListener{BackgroundError: func(err error) {
-		opts.Log.Error().Err(err).Msg("cannot tidy local metadata")
+		opts.Log.Error().Err(err).Msg("cannot compact local metadata")
 		time.Sleep(time.Second)
 	}}
 	if err := makeRoom(opts.Disk); err != nil {
@@ -129,12 +130,12 @@ func (db *DB) resume() error {
 	}
 	b := db.view.bank
 	it, err := db.pebble.NewIter(
-		&pebble.IterOptions{LowerBound: b.key(dirty.Key()), UpperBound: b.key(dirty.Next())})
+		&pebble.IterOptions{LowerBound: b.key(meta.Dirty.Key()), UpperBound: b.key(meta.Dirty.Next())})
 	if err != nil {
 		return err
 	}
 	if it.Last() {
-		db.generation = Number(string(it.Key()[1:]), 0)
+		db.generation = meta.Number(string(it.Key()[1:]), 0)
 		db.changes = 1
 	}
 	return it.Close()
@@ -143,15 +144,14 @@ func (db *DB) resume() error {
 // Close closes the database without committing.
 func (db *DB) Close() error { return db.pebble.Close() }
 
-// View runs fn on the current state. Writers wait for it, so it must be brief.
-func (db *DB) View(fn func(Reader) error) error {
+// View implements meta.DB.
+func (db *DB) View(fn func(meta.Reader) error) error {
 	db.mu.RLock()
 	defer db.mu.RUnlock()
 	return fn(&db.view)
 }
 
-// Version returns a number that rises with every change. What a later View
-// sees is current for as long as the number stays the same.
+// Version implements meta.DB.
 func (db *DB) Version() uint64 { return db.version.Load() }
 
 // Get reads one key of the current state.
@@ -161,8 +161,8 @@ func (db *DB) Get(key string) ([]byte, error) {
 	return db.view.Get(key)
 }
 
-// Update runs fn alone, and undoes its changes if it fails.
-func (db *DB) Update(fn func(Tx) error) error {
+// Update implements meta.DB.
+func (db *DB) Update(fn func(meta.Tx) error) error {
 	db.mu.Lock()
 	if db.pendingSize > maxPending {
 		db.mu.Unlock()
@@ -179,7 +179,7 @@ func (db *DB) Update(fn func(Tx) error) error {
 		return err
 	}
 	for _, p := range t.undo {
-		if p.Key >= FirstShared {
+		if p.Key >= meta.FirstShared {
 			db.changes++
 			break
 		}
@@ -203,15 +203,15 @@ func (db *DB) put(p pending) {
 }
 
 // Snapshot returns the current state, committed or not.
-func (db *DB) Snapshot() *Snapshot {
+func (db *DB) Snapshot() meta.Snapshot {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	return db.snapshot()
+	return db.freeze()
 }
 
-// snapshot needs db.mu held alone, since cloning marks the overlay's nodes as shared.
-func (db *DB) snapshot() *Snapshot {
-	return &Snapshot{view{db.pebble.NewSnapshot(), db.view.bank, db.view.overlay.Clone(), db.opts.Fault}}
+// freeze needs db.mu held alone, since cloning marks the overlay's nodes as shared.
+func (db *DB) freeze() *snapshot {
+	return &snapshot{view{db.pebble.NewSnapshot(), db.view.bank, db.view.overlay.Clone(), db.opts.Fault}}
 }
 
 // Dirty reports whether any change has not reached a head.
@@ -238,11 +238,11 @@ func (db *DB) Commit() error {
 
 	batch := db.pebble.NewBatch()
 	defer batch.Close()
-	b.write(batch, Change{Key: coveredKey})
+	b.write(batch, meta.Change{Key: coveredKey})
 	frozen.Ascend(func(p pending) bool {
 		b.write(batch, p.Change)
-		if p.Key >= FirstShared {
-			b.write(batch, Change{dirty.Key(p.generation) + p.Key, []byte{}})
+		if p.Key >= meta.FirstShared {
+			b.write(batch, meta.Change{Key: meta.Dirty.Key(p.generation) + p.Key, Value: []byte{}})
 		}
 		return true
 	})
@@ -270,7 +270,7 @@ func (db *DB) retire(round uint64) {
 }
 
 // write adds a change to a batch. That cannot fail, as the batch has no index.
-func (b bank) write(batch *pebble.Batch, c Change) {
+func (b bank) write(batch *pebble.Batch, c meta.Change) {
 	if c.Value == nil {
 		_ = batch.Delete(b.key(c.Key), nil)
 	} else {

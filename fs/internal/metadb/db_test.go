@@ -1,4 +1,4 @@
-package meta
+package metadb
 
 import (
 	"errors"
@@ -6,16 +6,14 @@ import (
 	"maps"
 	"math/rand/v2"
 	"os"
-	"slices"
-	"strings"
 	"testing"
-	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"pgregory.net/rapid"
 
 	"github.com/porfs/porfs/fs/internal/disk"
 	"github.com/porfs/porfs/fs/internal/fixture"
+	"github.com/porfs/porfs/fs/internal/meta"
 )
 
 func TestMain(m *testing.M) { os.Exit(fixture.Run(m)) }
@@ -31,10 +29,10 @@ func (s state) write(key string, value []byte) error {
 	return nil
 }
 
-func wantState(t fixture.T, r Reader, want state) {
+func wantState(t fixture.T, r meta.Reader, want state) {
 	t.Helper()
 	got, last := state{}, ""
-	fixture.Must(t, r.Scan(FirstShared, End, func(key string, value []byte) error {
+	fixture.Must(t, r.Scan(meta.FirstShared, meta.End, func(key string, value []byte) error {
 		if key <= last {
 			t.Fatalf("%q comes after %q", key, last)
 		}
@@ -89,7 +87,7 @@ func (m *machine) close(t fixture.T) {
 
 func (m *machine) update(t *rapid.T) {
 	next, fails := maps.Clone(m.current), rapid.IntRange(0, 4).Draw(t, "outcome") == 4
-	err := m.db.Update(func(tx Tx) error {
+	err := m.db.Update(func(tx meta.Tx) error {
 		for _, key := range rapid.SliceOfN(rapid.StringMatching("[a-c][0-1]?"), 1, 4).Draw(t, "keys") {
 			_, present := next[key]
 			value := []byte(rapid.StringMatching("[x-z]{0,2}").Draw(t, "value"))
@@ -146,7 +144,7 @@ func (m *machine) checkCuts(t *rapid.T) {
 	for _, cut := range m.cuts {
 		wantState(t, cut, cut.want)
 		replayed := maps.Clone(m.head)
-		fixture.Must(t, cut.Changes(FirstShared, End, replayed.write))
+		fixture.Must(t, cut.Changes(meta.FirstShared, meta.End, replayed.write))
 		if !maps.Equal(replayed, cut.want) {
 			t.Fatalf("the journal gives %q, and the cut is %q", replayed, cut.want)
 		}
@@ -161,7 +159,7 @@ func (m *machine) publish(t *rapid.T) {
 	cut := m.cuts[0]
 	if !cut.proposed {
 		cut.proposed = true
-		fixture.Must(t, m.db.Propose([]Change{{Local.Key() + "intent", []byte{}}}, cut.Cut))
+		fixture.Must(t, m.db.Propose([]meta.Change{{Key: meta.Local.Key() + "intent", Value: []byte{}}}, cut.Cut))
 		return
 	}
 	fixture.Must(t, m.db.Apply(nil, cut.Cut))
@@ -222,7 +220,7 @@ func TestAgainstModel(t *testing.T) {
 }
 
 func (m *machine) set(t fixture.T, key string) {
-	fixture.Must(t, m.db.Update(func(tx Tx) error { tx.Set(key, []byte("v")); return nil }))
+	fixture.Must(t, m.db.Update(func(tx meta.Tx) error { tx.Set(key, []byte("v")); return nil }))
 }
 
 func TestAHeadNeedsNoBarrierAndLeavesNoMarks(t *testing.T) {
@@ -260,7 +258,7 @@ func TestChangesLeaveOutWhatALaterHeadHolds(t *testing.T) {
 
 	fixture.Must(t, m.db.Apply(nil, first))
 	got := state{}
-	fixture.Must(t, second.Changes(FirstShared, End, got.write))
+	fixture.Must(t, second.Changes(meta.FirstShared, meta.End, got.write))
 	if !maps.Equal(got, state{"later": "v"}) {
 		t.Errorf("the second cut's changes are %q", got)
 	}
@@ -271,41 +269,9 @@ func TestPendingChangesAreBounded(t *testing.T) {
 	m.open(t)
 	defer m.close(t)
 	value := make([]byte, 1<<20)
-	for i := 0; m.db.Update(func(tx Tx) error { tx.Set(fmt.Sprint("k", i), value); return nil }) == nil; i++ {
+	for i := 0; m.db.Update(func(tx meta.Tx) error { tx.Set(fmt.Sprint("k", i), value); return nil }) == nil; i++ {
 		if i*len(value) > maxPending {
 			t.Fatal("changes pile up although they cannot be committed")
 		}
 	}
-}
-
-func TestKeysSortAsTheyCount(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
-		pair := rapid.SliceOfN(rapid.Uint64(), 2, 2)
-		a, b := pair.Draw(t, "a"), pair.Draw(t, "b")
-		key := Extents.Key(a...)
-		if strings.Compare(key, Extents.Key(b...)) != slices.Compare(a, b) || key >= Extents.Next() || Number(key, 1) != a[1] {
-			t.Fatalf("key %q", key)
-		}
-	})
-}
-
-func FuzzDecoder(f *testing.F) {
-	f.Add([]byte(Encoder(nil).Uint(300).Time(time.Unix(-1, 999_999_999))), uint64(300))
-	f.Add([]byte(Encoder(nil).Uint(301).Time(time.Unix(1<<40, 0))), uint64(300))
-	f.Add([]byte(Encoder(nil).Uint(1, 1, 1e9)), uint64(1))
-	f.Add([]byte{0xff}, uint64(0))
-	f.Fuzz(func(t *testing.T, value []byte, limit uint64) {
-		d := Decode(value)
-		n, when := d.Uint(limit), d.Time()
-		if n > limit {
-			t.Fatalf("%d passes the limit", n)
-		}
-		if _, err := d.Rest(); err != nil {
-			return
-		}
-		again := Decode(Encoder(nil).Uint(n).Time(when))
-		if again.Uint(limit) != n || !again.Time().Equal(when) {
-			t.Fatalf("%d and %v do not read back", n, when)
-		}
-	})
 }

@@ -1,4 +1,4 @@
-package meta
+package metadb
 
 import (
 	"math/rand/v2"
@@ -10,13 +10,14 @@ import (
 
 	"github.com/porfs/porfs/fs/internal/disk"
 	"github.com/porfs/porfs/fs/internal/fixture"
+	"github.com/porfs/porfs/fs/internal/meta"
 )
 
 // Each opening starts a new manifest, and moves the marker to it.
 func TestPowerLossWhileOpening(t *testing.T) {
 	m := &machine{fs: vfs.NewCrashableMem()}
 	m.open(t)
-	fixture.Must(t, m.db.Update(func(tx Tx) error { tx.Set("a", []byte("x")); return nil }))
+	fixture.Must(t, m.db.Update(func(tx meta.Tx) error { tx.Set("a", []byte("x")); return nil }))
 	fixture.Must(t, m.db.Commit())
 	m.close(t)
 

@@ -1,21 +1,23 @@
-package meta
+package metadb
 
 import (
 	"fmt"
 
 	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/porfs/porfs/fs/internal/meta"
 )
 
 // loadBatchSize bounds the memory that loading a whole state takes.
 const loadBatchSize = 1 << 20
 
 // coveredKey is there while the head last proposed holds all that is on disk.
-var coveredKey = Local.Key() + "covered"
+var coveredKey = meta.Local.Key() + "covered"
 
 // A Cut is a state on its way to becoming a head. It need not be committed:
 // data that reaches the store soon enough is never synced to local disk.
 type Cut struct {
-	*Snapshot
+	*snapshot
 	// Dirty says that it differs from the last head.
 	Dirty bool
 
@@ -30,7 +32,7 @@ func (db *DB) Cut() *Cut {
 	defer db.commitMu.Unlock()
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	cut := &Cut{db.snapshot(), db.changes != db.flushed, db, db.round, db.generation, db.changes}
+	cut := &Cut{db.freeze(), db.changes != db.flushed, db, db.round, db.generation, db.changes}
 	db.round++
 	db.generation++
 	return cut
@@ -43,8 +45,8 @@ func (c *Cut) Changes(lo, hi string, fn func(key string, value []byte) error) er
 	c.db.mu.RLock()
 	since := c.db.unflushed
 	c.db.mu.RUnlock()
-	err := c.Scan(dirty.Key(since), dirty.Next(), func(mark string, _ []byte) error {
-		key := mark[len(dirty.Key(0)):]
+	err := c.Scan(meta.Dirty.Key(since), meta.Dirty.Next(), func(mark string, _ []byte) error {
+		key := mark[len(meta.Dirty.Key(0)):]
 		if key < lo || key >= hi || c.overlay.Has(at(key)) {
 			return nil
 		}
@@ -54,7 +56,7 @@ func (c *Cut) Changes(lo, hi string, fn func(key string, value []byte) error) er
 		}
 		return fn(key, value)
 	})
-	c.overlay.AscendRange(at(max(lo, FirstShared)), at(hi), func(p pending) bool {
+	c.overlay.AscendRange(at(max(lo, meta.FirstShared)), at(hi), func(p pending) bool {
 		if err == nil && p.generation >= since {
 			err = fn(p.Key, p.Value)
 		}
@@ -65,10 +67,10 @@ func (c *Cut) Changes(lo, hi string, fn func(key string, value []byte) error) er
 
 // Propose is Apply for the local records of a head that is about to be written,
 // from a cut or from none. It also keeps what Covered reports.
-func (db *DB) Propose(records []Change, cut *Cut) error {
+func (db *DB) Propose(records []meta.Change, cut *Cut) error {
 	db.commitMu.Lock()
 	defer db.commitMu.Unlock()
-	covered := Change{Key: coveredKey}
+	covered := meta.Change{Key: coveredKey}
 	if cut != nil && db.committed < cut.round {
 		covered.Value = []byte{}
 	}
@@ -87,13 +89,13 @@ func (db *DB) Covered() (bool, error) {
 // journal. No transaction may touch their keys. If they come with a head made
 // from cut, the same write commits the cut, whose data is in the store by
 // then, and clears the marks that it covers.
-func (db *DB) Apply(changes []Change, cut *Cut) error {
+func (db *DB) Apply(changes []meta.Change, cut *Cut) error {
 	db.commitMu.Lock()
 	defer db.commitMu.Unlock()
 	return db.applyChanges(changes, cut)
 }
 
-func (db *DB) applyChanges(changes []Change, cut *Cut) error {
+func (db *DB) applyChanges(changes []meta.Change, cut *Cut) error {
 	batch := db.pebble.NewBatch()
 	defer batch.Close()
 	b := db.view.bank
@@ -109,7 +111,7 @@ func (db *DB) applyChanges(changes []Change, cut *Cut) error {
 		b.write(batch, c)
 	}
 	if cut != nil {
-		_ = batch.DeleteRange(b.key(dirty.Key()), b.key(dirty.Key(cut.generation+1)), nil)
+		_ = batch.DeleteRange(b.key(meta.Dirty.Key()), b.key(meta.Dirty.Key(cut.generation+1)), nil)
 	}
 
 	// A View must not see half of it, but need not wait for the disk.
@@ -141,9 +143,10 @@ func (db *DB) Replace(load func(write func(key string, value []byte) error) erro
 	old, next := db.view.bank, db.view.bank.other()
 	batch := db.pebble.NewBatch()
 	defer func() { _ = batch.Close() }()
-	_ = batch.DeleteRange(next.key(""), next.key(End), nil)
+	_ = batch.DeleteRange(next.key(""), next.key(meta.End), nil)
 	err := load(func(key string, value []byte) error {
-		if next.write(batch, Change{key, value}); batch.Len() < loadBatchSize {
+		next.write(batch, meta.Change{Key: key, Value: value})
+		if batch.Len() < loadBatchSize {
 			return nil
 		}
 		err := db.apply(batch, pebble.NoSync)
@@ -154,7 +157,7 @@ func (db *DB) Replace(load func(write func(key string, value []byte) error) erro
 	if err != nil {
 		return err
 	}
-	_ = batch.DeleteRange(old.key(""), old.key(End), nil)
+	_ = batch.DeleteRange(old.key(""), old.key(meta.End), nil)
 	_ = batch.Set(bankKey, make([]byte, next), nil) // the length is the bank
 
 	db.mu.Lock()
