@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"context"
 	"errors"
 	"maps"
 	"sync"
@@ -31,10 +32,13 @@ func liveUntilCut(m *machine, before *model, seed int) *model {
 	config := vfs.CrashCloneCfg{UnsyncedDataPercent: []int{0, 30, 70, 100}[rng.IntN(4)], RNG: newRand(-seed)}
 	cut.countdown.Store(1 + rng.Int64N(400))
 	cut.done.Add(1)
+	powered, powerOff := context.WithCancel(context.Background())
+	defer powerOff()
 	tick := func() {
 		if cut.countdown.Add(-1) == 0 {
 			defer cut.done.Done()
 			cut.struck.Store(true)
+			powerOff()
 			cut.promised = running.promises()
 			cut.disk = m.disk.CrashClone(config)
 		}
@@ -59,7 +63,7 @@ func liveUntilCut(m *machine, before *model, seed int) *model {
 	}
 	s, err := m.tryOpen(opts)
 	if err == nil {
-		s.killed = cut.struck.Load
+		s.ctx = powered
 		left := cut.countdown.Swap(-1) // the check needs the stores
 		if left > 0 {
 			running.resume(s)

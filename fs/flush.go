@@ -44,7 +44,7 @@ func (w *writer) pack(ctx context.Context, r space.Range) error {
 			start, end = r.End, r.End
 		}
 		held := space.Range{Start: min(start, r.End), End: min(end, r.End)}
-		reached, err := w.uploads.Add(ctx, held, w.v.spool.ReadAt)
+		reached, err := w.uploads.Fill(ctx, held, w.v.spool.ReadAt)
 		if w.packed.Store(reached); err != nil {
 			return err
 		}

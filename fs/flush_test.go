@@ -156,15 +156,13 @@ func TestSyncCostsWhatChanged(t *testing.T) {
 	s, rng := m.write(), newRand(1)
 	var names []string
 	for folder := range files / perFolder {
-		must(t, s.files.Update(func(tx *tree.Tx) error {
-			dir, err := tx.Create(tree.Root, fmt.Sprint(folder), tree.Spec{Mode: syscall.S_IFDIR | 0o755})
-			for i := 0; i < perFolder && err == nil; i++ {
-				name := fmt.Sprintf("%016x", rng.Uint64())
-				names = append(names, fmt.Sprint(folder, "/", name))
-				_, err = tx.Create(dir.Ino, name, tree.Spec{Mode: syscall.S_IFREG | 0o644})
-			}
-			return err
-		}))
+		dir, err := s.create(tree.Root, fmt.Sprint(folder), syscall.S_IFDIR|0o755)
+		for i := 0; i < perFolder && err == nil; i++ {
+			name := fmt.Sprintf("%016x", rng.Uint64())
+			names = append(names, fmt.Sprint(folder, "/", name))
+			_, err = s.create(dir, name, syscall.S_IFREG|0o644)
+		}
+		must(t, err)
 	}
 	uploaded := func(work func()) int64 {
 		meter := s.client.Pool().At(0).Meter

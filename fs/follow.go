@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/porfs/porfs/backend/anchor"
-	"github.com/porfs/porfs/fs/internal/files"
 	"github.com/porfs/porfs/fs/internal/journal"
 )
 
@@ -18,12 +17,12 @@ const followInterval = 2 * time.Second
 // A follower is the keeper of a volume that only reads.
 type follower struct{ v *Volume }
 
-func (follower) Writable() error            { return syscall.EROFS }
-func (follower) Admit(files.Killed) error   { return syscall.EROFS }
-func (follower) Persist(files.Killed) error { return nil }
+func (follower) CheckWritable() error              { return syscall.EROFS }
+func (follower) WaitForRoom(context.Context) error { return syscall.EROFS }
+func (follower) Fsync(context.Context) error       { return nil }
 
-func (f follower) CatchUp() {
-	ctx, cancel := context.WithTimeout(f.v.ctx, time.Minute)
+func (f follower) CatchUp(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	if !f.v.client.Pool().At(0).Meter.Down() || f.v.client.Pool().Len() > 1 {
 		_ = f.v.Refresh(ctx) // the read that asked has its own error to tell

@@ -369,7 +369,7 @@ func TestRewrite(t *testing.T) {
 	if _, needed, _ := s.Segment(data.ID); !needed {
 		t.Fatal("a segment was dropped that a file needs")
 	}
-	must(t, s.files.Update(func(tx *tree.Tx) error { return tx.Remove(tree.Root, "hit", false) }))
+	must(t, s.files.Unlink(tree.Root, "hit"))
 	must(t, s.Rewrite(t.Context(), data.ID))
 	w.wantRecovered(want)
 

@@ -13,8 +13,6 @@ import (
 	"syscall"
 	"testing"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/tree"
 )
@@ -156,15 +154,20 @@ func (m *model) transact(s *session, draw func(*session, content) func() error) 
 	return apply()
 }
 
-func (s *session) inode(name string) (ino uint64) {
-	must(s.t, s.files.View(func(r tree.Reader) error {
-		n, err := r.Resolve(name)
-		if err == nil {
-			ino = n.Ino
-		}
-		return err
-	}))
-	return ino
+func (s *session) inode(name string) uint64 {
+	n, err := s.files.Lookup(tree.Root, name)
+	must(s.t, err)
+	must(s.t, s.files.Release(n.Ino, 1))
+	return n.Ino
+}
+
+// create makes an empty file or folder, and returns its inode.
+func (s *session) create(dir uint64, name string, mode uint32) (uint64, error) {
+	n, err := s.files.Create(dir, name, tree.Spec{Mode: mode})
+	if err != nil {
+		return 0, err
+	}
+	return n.Ino, s.files.Release(n.Ino, 1)
 }
 
 // draw picks a change, makes it to files, and returns what makes it to the volume.
@@ -172,45 +175,44 @@ func (m *model) draw(s *session, files content) func() error {
 	name, other := m.name(), m.name()
 	old, exists := files[name]
 	_, otherExists := files[other]
-	update := func(fn func(*tree.Tx) error) func() error { return func() error { return s.files.Update(fn) } }
 	off := m.rng.IntN(len(old) + 1)
 	length := m.rng.IntN(len(old) - off + 1)
 
 	if !exists {
 		files[name] = ""
-		return update(func(t *tree.Tx) error {
-			_, err := t.Create(tree.Root, name, tree.Spec{Mode: syscall.S_IFREG | 0o644})
+		return func() error {
+			_, err := s.create(tree.Root, name, syscall.S_IFREG|0o644)
 			return err
-		})
+		}
 	}
 	ino := s.inode(name)
 	switch kind := m.rng.IntN(12); {
 	case kind == 0:
 		delete(files, name)
-		return update(func(t *tree.Tx) error { return t.Remove(tree.Root, name, false) })
+		return func() error { return s.files.Unlink(tree.Root, name) }
 	case kind == 1:
 		delete(files, name)
 		files[other] = old
-		return update(func(t *tree.Tx) error { return t.Rename(tree.Root, name, tree.Root, other, 0) })
+		return func() error { return s.files.Rename(tree.Root, name, tree.Root, other, tree.RenameReplace) }
 	case kind == 2:
 		files[name] = old[:off]
-		return update(func(t *tree.Tx) error {
-			_, err := t.SetAttr(ino, tree.AttrChange{Size: new(uint64(off))})
+		return func() error {
+			_, err := s.files.SetAttr(ino, tree.AttrChange{Size: new(uint64(off))})
 			return err
-		})
+		}
 	case kind == 3 && length > 0:
 		files[name] = overwrite(old, off, strings.Repeat("\x00", length))
-		return update(func(t *tree.Tx) error {
-			_, err := t.Allocate(ino, uint64(off), uint64(length), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 0)
+		return func() error {
+			_, err := s.files.Allocate(ino, uint64(off), uint64(length), tree.PunchHole|tree.KeepSize, 0)
 			return err
-		})
+		}
 	case kind <= 5 && length > 0 && otherExists && other != name:
 		to, at := s.inode(other), m.rng.IntN(len(files[other])+1)
 		files[other] = overwrite(files[other], at, old[off:off+length])
-		return update(func(t *tree.Tx) error {
-			_, _, err := t.Clone(ino, uint64(off), to, uint64(at), uint64(length))
+		return func() error {
+			_, _, err := s.files.Clone(ino, uint64(off), to, uint64(at), uint64(length))
 			return err
-		})
+		}
 	}
 	size := 1 + m.rng.IntN(1<<(4+m.rng.IntN(13)))
 	if m.rng.IntN(30) == 0 { // whole pages, which the spool aligns
@@ -223,7 +225,7 @@ func (m *model) drawWrite(s *session, files content, name string, off, size int)
 	ino, data := s.inode(name), noise(m.rng, size, m.rng.IntN(2) == 0)
 	files[name] = overwrite(files[name], off, data)
 	return func() error {
-		_, err := s.files.Write(ino, uint64(off), []byte(data), nil)
+		_, err := s.files.Write(context.Background(), ino, uint64(off), []byte(data))
 		return err
 	}
 }
@@ -269,7 +271,7 @@ func (m *model) acknowledged(err error, inStore bool) error {
 }
 
 func (m *model) fsync(s *session) error {
-	return m.acknowledged(s.files.Sync(s.killed), s.opts.RemoteFsync)
+	return m.acknowledged(s.files.Fsync(s.ctx), s.opts.RemoteFsync)
 }
 func (m *model) sync(s *session) error { return m.acknowledged(s.Sync(context.Background()), true) }
 

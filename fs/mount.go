@@ -3,7 +3,7 @@ package fs
 import (
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/disk"
-	"github.com/porfs/porfs/fs/internal/fusefs"
+	"github.com/porfs/porfs/fs/internal/fuse"
 )
 
 // nominalRoom is the free space shown for stores that do not say how much they have.
@@ -18,10 +18,10 @@ type MountOptions struct {
 }
 
 // A Mount is a Volume that the kernel shows in a folder.
-type Mount struct{ server *fusefs.Server }
+type Mount struct{ server *fuse.Server }
 
 // CheckMount fails for the reasons that Mount would find without trying.
-func CheckMount(dir string, opts MountOptions) error { return fusefs.Check(dir, opts.Options) }
+func CheckMount(dir string, opts MountOptions) error { return fuse.Check(dir, opts.Options) }
 
 // Mount shows the volume in a folder, which it makes if need be. The mount is
 // read-only unless the volume was opened with Write. It can be called once.
@@ -32,10 +32,10 @@ func (v *Volume) Mount(dir string, opts MountOptions) (*Mount, error) {
 	if v.writer != nil {
 		segment.Prepare() // so that the first writes have the processor
 	}
-	server, err := fusefs.Mount(v.files, dir, fusefs.Options{
+	server, err := fuse.Mount(v.files, dir, fuse.Options{
 		Source: opts.Source, Options: opts.Options, ReadOnly: v.writer == nil,
 		Following: v.opts.Mode == Follow && v.opts.Snapshot == "",
-		Free:      v.free, Log: v.opts.Log,
+		Free:      v.free, Log: v.opts.Log, Guard: v.failstop,
 	})
 	if err != nil {
 		return nil, err
@@ -75,4 +75,4 @@ func (m *Mount) Abort() error { return m.server.Abort() }
 
 // ClearMount takes away what a daemon that has died left in a folder, and
 // reports whether there was anything.
-func ClearMount(dir string) (bool, error) { return fusefs.Clear(dir) }
+func ClearMount(dir string) (bool, error) { return fuse.Clear(dir) }

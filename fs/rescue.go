@@ -178,8 +178,8 @@ func (v *Volume) gather(ctx context.Context, info segment.Info, runs []space.Run
 }
 
 // readElsewhere fills p with a part that its segment has lost, if there is another copy.
-func (v *Volume) readElsewhere(p []byte, part space.Part) bool {
-	got, err := v.gather(v.ctx, part.Info, []space.Run{part.Run}, func(r space.Range, read func([]byte, uint64) error) error {
+func (v *Volume) readElsewhere(ctx context.Context, p []byte, part space.Part) bool {
+	got, err := v.gather(ctx, part.Info, []space.Run{part.Run}, func(r space.Range, read func([]byte, uint64) error) error {
 		return read(p[r.Start-part.Start:][:r.Len()], r.Start)
 	})
 	return err == nil && got.Holds(part.Range)

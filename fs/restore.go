@@ -43,7 +43,7 @@ func (v *Volume) Restore(ctx context.Context, path, target string, progress func
 		return report, err
 	}
 	job := restore.Job{
-		Tree: tree.Reader{Reader: state}, Files: v.files, Data: v.data, Client: v.client, Progress: progress,
+		Tree: tree.Reader{Reader: state}, Files: v.files, Client: v.client, Progress: progress,
 		Problem: func(p restore.Problem) { report.Problems = append(report.Problems, RestoreProblem(p)) },
 		Reachable: func() error {
 			_, err := v.anchor.ListHeads(ctx, anchor.Number{1 << 62})

@@ -155,11 +155,11 @@ func (s *simulation) snapshots(p *simProcess) (names []string) {
 
 // names returns the files and snapshots that a process shows.
 func (s *simulation) names(p *simProcess) (names []string) {
-	must(s.t, p.files.View(func(r tree.Reader) error {
-		return r.List(tree.Root, 0, func(e tree.Entry) error {
-			names = append(names, e.Name)
-			return nil
-		})
+	state := p.db.Snapshot()
+	defer state.Close()
+	must(s.t, tree.Reader{Reader: state}.List(tree.Root, 0, func(e tree.Entry) error {
+		names = append(names, e.Name)
+		return nil
 	}))
 	return append(names, s.snapshots(p)...)
 }
@@ -190,7 +190,7 @@ func (s *simulation) write(p *simProcess) string {
 		err = errors.Join(err, p.WriteFile(names[len(names)-1], simContent(names[len(names)-1])))
 	}
 	if s.rng.IntN(2) == 0 {
-		err = errors.Join(err, p.files.Sync(nil))
+		err = errors.Join(err, p.files.Fsync(p.ctx))
 	}
 	return fmt.Sprintf("%s writes %v: %s", p.machine.name, names, outcome(err))
 }
@@ -208,7 +208,7 @@ func (s *simulation) delete(p *simProcess, name string) error {
 	if s.release(name); isSnapshot(name) {
 		return p.DeleteSnapshot(p.ctx, name)
 	}
-	return p.files.Update(func(tx *tree.Tx) error { return tx.Remove(tree.Root, name, false) })
+	return p.files.Unlink(tree.Root, name)
 }
 
 func (s *simulation) sync(p *simProcess) string {

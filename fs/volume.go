@@ -19,13 +19,14 @@ import (
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/cache"
 	"github.com/porfs/porfs/fs/internal/disk"
-	"github.com/porfs/porfs/fs/internal/files"
+	"github.com/porfs/porfs/fs/internal/failstop"
 	"github.com/porfs/porfs/fs/internal/flock"
 	"github.com/porfs/porfs/fs/internal/history"
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/metadb"
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/spool"
+	"github.com/porfs/porfs/fs/internal/vfs"
 	"github.com/porfs/porfs/keystore"
 )
 
@@ -59,14 +60,15 @@ type Volume struct {
 	db       *metadb.DB
 	spool    *spool.Spool
 	data     *space.Reader
-	files    *files.FS
+	files    *vfs.FS
 	writerID string  // names the database in the heads made from it
 	moved    bool    // opening has taken the volume to a new address
 	writer   *writer // nil unless the mode is Write
 
-	ctx    context.Context // ends at Close
-	cancel context.CancelFunc
-	wg     sync.WaitGroup
+	ctx      context.Context // ends at Close
+	cancel   context.CancelFunc
+	failstop *failstop.Guard
+	wg       sync.WaitGroup
 
 	refreshTurn turn
 	shown       uint64 // the id of the snapshot that is shown; guarded by refreshTurn
@@ -101,7 +103,8 @@ func Open(ctx context.Context, state *State, opts Options) (*Volume, error) {
 
 func newVolume(ctx context.Context, state *State, opts Options) *Volume {
 	v := &Volume{state: state, opts: opts.withDefaults(state)}
-	v.ctx, v.cancel = context.WithCancel(context.WithoutCancel(ctx))
+	v.failstop = failstop.New(ctx, v.opts.Log)
+	v.ctx, v.cancel = v.failstop.Context(), v.failstop.Cancel
 	v.standing.turn, v.standing.stores = make(turn, 1), make([]storeState, len(state.Stores()))
 	v.standing.share = v.shareSetbackOf
 	v.older.turn, v.refreshTurn = make(turn, 1), make(turn, 1)
@@ -124,7 +127,7 @@ func (v *Volume) open(ctx context.Context) (err error) {
 	if err := v.openLocal(); err != nil {
 		return err
 	}
-	var keeper files.Keeper = follower{v}
+	var keeper vfs.CommitPolicy = follower{v}
 	if v.opts.Mode == Write {
 		err = v.becomeWriter(ctx)
 		keeper = v.writer
@@ -138,12 +141,12 @@ func (v *Volume) open(ctx context.Context) (err error) {
 	if err := v.openSpool(); err != nil {
 		return err
 	}
-	v.data = space.NewReader(v.ctx, v.client, v.spool, cache.Open(v.opts.CacheDir, v.opts.CacheSize))
+	v.data = space.NewReader(v.failstop, v.client, v.spool, cache.Open(v.opts.CacheDir, v.opts.CacheSize))
 	v.data.Elsewhere = v.readElsewhere
 	if v.opts.CacheSize > 0 {
 		v.state.rememberCache(v.opts.CacheDir)
 	}
-	v.files = files.New(files.Parts{DB: v.db, Disk: v.disk, Spool: v.spool, Data: v.data, Keeper: keeper, Now: v.opts.now})
+	v.files = vfs.New(vfs.Parts{DB: v.db, Disk: v.disk, Spool: v.spool, Data: v.data, Policy: keeper, Now: v.opts.now})
 	if v.writer != nil {
 		if err := v.writer.start(ctx); err != nil {
 			return err

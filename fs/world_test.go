@@ -197,9 +197,9 @@ func (m *machine) find() (*State, error) {
 // A session is an open volume, which the test's end shuts if nothing else has.
 type session struct {
 	*Volume
-	t      *testing.T
-	ended  sync.Once
-	killed func() bool // ends the wait of an fsync
+	t     *testing.T
+	ended sync.Once
+	ctx   context.Context // of an fsync
 }
 
 // tryOpen by default flushes only when asked to, and gives up on the stores soon.
@@ -227,7 +227,7 @@ func (m *machine) tryOpen(opts Options) (*session, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &session{Volume: v, t: m.t}
+	s := &session{Volume: v, t: m.t, ctx: context.Background()}
 	m.t.Cleanup(s.crash)
 	return s, nil
 }
@@ -270,7 +270,7 @@ func (s *session) sync()  { s.t.Helper(); must(s.t, s.Sync(context.Background())
 func (s *session) put(name, data string) *session {
 	s.t.Helper()
 	must(s.t, s.WriteFile(name, []byte(data)))
-	must(s.t, s.files.Sync(nil))
+	must(s.t, s.files.Fsync(s.ctx))
 	return s
 }
 

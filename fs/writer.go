@@ -12,7 +12,6 @@ import (
 
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/segment"
-	"github.com/porfs/porfs/fs/internal/files"
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/space"
@@ -288,14 +287,14 @@ func (v *Volume) Replaced() <-chan struct{} {
 	return v.writer.replaced
 }
 
-func (w *writer) Writable() error {
+func (w *writer) CheckWritable() error {
 	if w.deposed() != nil {
 		return syscall.EROFS
 	}
 	return nil
 }
 
-func (w *writer) Admit(killed files.Killed) error {
+func (w *writer) WaitForRoom(ctx context.Context) error {
 	v := w.v
 	for {
 		size, end := v.spool.Size(), v.spool.End()
@@ -303,20 +302,20 @@ func (w *writer) Admit(killed files.Killed) error {
 			nudge(w.wake)
 		}
 		w.stages.note(end)
-		if err := w.Writable(); err != nil || size < v.opts.SpoolSize {
+		if err := w.CheckWritable(); err != nil || size < v.opts.SpoolSize {
 			return err
 		}
-		if killed != nil && killed() || sleep(w.ctx, pollInterval/5) != nil {
-			return syscall.EINTR
+		if err := sleep(ctx, pollInterval/5); err != nil {
+			return err
 		}
 	}
 }
 
-func (w *writer) Persist(killed files.Killed) error {
-	if err := cmp.Or(w.v.db.Commit(), w.Writable()); err != nil || !w.v.opts.RemoteFsync {
+func (w *writer) Fsync(ctx context.Context) error {
+	if err := cmp.Or(w.v.db.Commit(), w.CheckWritable()); err != nil || !w.v.opts.RemoteFsync {
 		return err
 	}
-	err := w.persevere(w.ctx, func() bool { return killed != nil && killed() }, func(ctx context.Context) error {
+	err := w.persevere(ctx, func() bool { return false }, func(ctx context.Context) error {
 		return w.flush(ctx, nil)
 	})
 	if err != nil {
@@ -325,7 +324,7 @@ func (w *writer) Persist(killed files.Killed) error {
 	return w.acknowledge()
 }
 
-func (w *writer) CatchUp() {}
+func (w *writer) CatchUp(context.Context) {}
 
 // finish ends the writer's work. The lease is given up only if nothing is left
 // that another machine would overtake.

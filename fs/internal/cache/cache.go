@@ -42,7 +42,7 @@ type Cache struct {
 	dir   string
 	limit int64
 
-	mu    sync.Mutex
+	mu    sync.Mutex // guards the fields below
 	size  int64
 	order list.List // of entry, least recently used first
 	files map[string]*list.Element
@@ -122,7 +122,7 @@ func (c *Cache) Save(id segment.ID, first int, buf []byte) {
 
 	limit := c.limit
 	var disk unix.Statfs_t
-	if unix.Fstatfs(fd, &disk) == nil && int64(disk.Bavail)*disk.Bsize < diskReserve {
+	if unix.Fstatfs(fd, &disk) == nil && disk.Bavail*uint64(disk.Bsize) < diskReserve {
 		c.mu.Lock()
 		limit = c.size - int64(len(buf))
 		c.mu.Unlock()

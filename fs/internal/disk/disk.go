@@ -33,7 +33,7 @@ type Disk struct {
 	roomy atomic.Pointer[time.Time] // when it last had Plenty
 
 	mu         sync.Mutex
-	hasBallast bool
+	hasBallast bool // guarded by mu
 }
 
 // New returns the Disk of dir. Its writes that find the disk full give up the
@@ -72,8 +72,11 @@ func (d *Disk) Need(n int64) error {
 	return nil
 }
 
-// Insist is Need for writes that make room in the end. It may spend the ballast.
-func (d *Disk) Insist(n int64) error {
+// CheckMetadataRoom fails with ENOSPC if the metadata must not grow. It may take half of the Reserve.
+func (d *Disk) CheckMetadataRoom() error { return d.Need(Reserve / 2) }
+
+// NeedUrgently is Need for writes that make room in the end. It may spend the ballast.
+func (d *Disk) NeedUrgently(n int64) error {
 	if d.Free() < n {
 		d.dropBallast(d.Unwrap())
 	}

@@ -116,7 +116,7 @@ func makeRoom(d *disk.Disk) error {
 		}
 	}
 	// A disk that the spool has filled must pass, or that could never be emptied.
-	return d.Insist(min(largest+commitSlack, disk.Reserve/2))
+	return d.NeedUrgently(min(largest+commitSlack, disk.Reserve/2))
 }
 
 // resume finds the bank in use and the marks that a crash left.
@@ -282,7 +282,7 @@ func (b bank) write(batch *pebble.Batch, c meta.Change) {
 func (db *DB) apply(batch *pebble.Batch, sync *pebble.WriteOptions) error {
 	err := db.opts.Fault()
 	if err == nil {
-		err = db.opts.Disk.Insist(int64(batch.Len()) + commitSlack)
+		err = db.opts.Disk.NeedUrgently(int64(batch.Len()) + commitSlack)
 	}
 	if err == nil {
 		err = db.pebble.Apply(batch, sync)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -59,12 +58,10 @@ func (j *Job) copyData(ctx context.Context, n *tree.Inode, to place, name string
 
 // checkUnchanged notices that reads have followed a writer to a later head.
 func (j *Job) checkUnchanged(n *tree.Inode) error {
-	return j.Files.View(func(r tree.Reader) error {
-		if now, err := r.Inode(n.Ino); err != nil || !now.Ctime.Equal(n.Ctime) {
-			return errChanged
-		}
-		return nil
-	})
+	if now, err := j.Files.GetAttr(n.Ino); err != nil || !now.Ctime.Equal(n.Ctime) {
+		return errChanged
+	}
+	return nil
 }
 
 func (c *fileCopy) copyRange(ctx context.Context, off, end uint64) error {
@@ -83,7 +80,7 @@ func (c *fileCopy) copyRange(ctx context.Context, off, end uint64) error {
 
 // copyChunk tries once more after it has learnt what cannot be read.
 func (c *fileCopy) copyChunk(ctx context.Context, off, end uint64) error {
-	gaps, err := c.copyReadable(off, end)
+	gaps, err := c.copyReadable(ctx, off, end)
 	if errors.Is(err, segment.ErrUnavailable) {
 		if err := c.Reachable(); err != nil {
 			return fmt.Errorf("%w: %w", errStoreDown, err)
@@ -91,7 +88,7 @@ func (c *fileCopy) copyChunk(ctx context.Context, off, end uint64) error {
 	}
 	if isLoss(err) || errors.Is(err, segment.ErrUnavailable) {
 		if err = c.examine(ctx, c.ino, off, end); err == nil {
-			gaps, err = c.copyReadable(off, end)
+			gaps, err = c.copyReadable(ctx, off, end)
 		}
 	}
 	for _, g := range gaps {
@@ -104,13 +101,13 @@ func (c *fileCopy) copyChunk(ctx context.Context, off, end uint64) error {
 }
 
 // copyReadable passes over the known gaps of a chunk, and returns them.
-func (c *fileCopy) copyReadable(off, end uint64) ([]gap, error) {
+func (c *fileCopy) copyReadable(ctx context.Context, off, end uint64) ([]gap, error) {
 	gaps, err := c.gaps(c.ino, off, end)
 	if err != nil {
 		return nil, err
 	}
 	for _, g := range append(gaps, gap{off: end}) {
-		n, err := c.Files.Read(c.ino, off, c.buf[:g.off-off])
+		n, err := c.Files.Read(ctx, c.ino, off, c.buf[:g.off-off])
 		if err == nil {
 			_, err = c.out.WriteAt(c.buf[:n], int64(off))
 		}
@@ -120,37 +117,4 @@ func (c *fileCopy) copyReadable(off, end uint64) ([]gap, error) {
 		off = g.end
 	}
 	return gaps, nil
-}
-
-// setAttrs sets the owner first, since that clears other attributes. Like tar,
-// it passes over what only root may set and what the target cannot hold.
-func (j *Job) setAttrs(n *tree.Inode, p place) error {
-	fd, err := unix.Openat(p.fd, p.name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	defer unix.Close(fd)
-	opened, mode := fmt.Sprintf("/proc/self/fd/%d", fd), n.Mode&0o7777
-	if unix.Fchownat(fd, "", int(n.UID), int(n.GID), unix.AT_EMPTY_PATH) != nil {
-		mode &^= n.Privileges() // they would grant the rights of whoever restores
-	}
-	names, err := j.Tree.XattrNames(n)
-	errs := []error{err}
-	for _, name := range names {
-		value, err := j.Tree.Xattr(n, name)
-		if err == nil {
-			err = unix.Setxattr(opened, name, value, 0)
-		}
-		if err != nil && !errors.Is(err, syscall.EPERM) && !errors.Is(err, syscall.EOPNOTSUPP) {
-			errs = append(errs, fmt.Errorf("setting %q: %w", name, err))
-		}
-	}
-	times := []unix.Timespec{
-		{Sec: n.Atime.Unix(), Nsec: int64(n.Atime.Nanosecond())}, {Sec: n.Mtime.Unix(), Nsec: int64(n.Mtime.Nanosecond())},
-	}
-	errs = append(errs, unix.UtimesNanoAt(p.fd, p.name, times, unix.AT_SYMLINK_NOFOLLOW))
-	if n.Type() != syscall.S_IFLNK {
-		errs = append(errs, unix.Chmod(opened, mode))
-	}
-	return errors.Join(errs...)
 }

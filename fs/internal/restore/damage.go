@@ -3,15 +3,15 @@ package restore
 import (
 	"context"
 	"errors"
+	"syscall"
 
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/space"
-	"github.com/porfs/porfs/fs/internal/tree"
 )
 
-// A wound is what cannot be read of a segment. Finding that out once spares
+// A segmentDamage is what cannot be read of a segment. Finding that out once spares
 // the store a request, and the user a wait, for every file and page in it.
-type wound struct {
+type segmentDamage struct {
 	ranges []segment.Range // ascending
 	cause  error
 }
@@ -26,41 +26,24 @@ func isLoss(err error) bool {
 	return errors.Is(err, segment.ErrLost) || errors.Is(err, space.ErrUnplaced)
 }
 
-// locate returns where the bytes of a chunk without holes are now, with
-// positions from its start. A page that never reached a segment has no part.
-func (j *Job) locate(ino, off, end uint64) (parts []space.Part, err error) {
-	err = j.Files.View(func(r tree.Reader) error {
-		n, err := r.Inode(ino)
-		if err != nil {
-			return errChanged
-		}
-		return r.Extents(n, off, end, func(e tree.Extent) error {
-			for at, step := uint64(0), e.Len(); at < e.Len(); {
-				want := space.Range{Start: e.Addr + at, End: e.Addr + min(at+step, e.Len())}
-				found, err := j.Data.Locator(r).Locate(nil, want, int(e.Off+at-off))
-				if err != nil && !errors.Is(err, space.ErrUnplaced) {
-					return err
-				} else if err != nil && step > segment.BlockSize {
-					step = segment.BlockSize
-					continue
-				}
-				parts, at = append(parts, found...), at+step
-			}
-			return nil
-		})
-	})
+// locate returns where the bytes of a chunk are now.
+func (j *Job) locate(ino, off, end uint64) ([]space.Part, error) {
+	parts, err := j.Files.Locate(ino, off, end)
+	if errors.Is(err, syscall.ESTALE) {
+		err = errChanged
+	}
 	return parts, err
 }
 
 // gaps returns, in order, what is known to be unreadable of a chunk.
 func (j *Job) gaps(ino, off, end uint64) (gaps []gap, err error) {
-	if j.wounds == nil {
+	if j.damaged == nil {
 		return nil, nil
 	}
 	parts, err := j.locate(ino, off, end)
 	next := off
 	for _, p := range parts {
-		start, needs, w := off+uint64(p.At), p.Needs(), j.wounds[p.Segment]
+		start, needs, w := off+uint64(p.At), p.Needs(), j.damaged[p.Segment]
 		if next < start {
 			gaps = append(gaps, gap{next, start, space.ErrUnplaced})
 		}
@@ -84,10 +67,10 @@ func (j *Job) gaps(ino, off, end uint64) (gaps []gap, err error) {
 	return gaps, err
 }
 
-// examine finds the wounds of the segments that keep a chunk from being read.
+// examine finds the damage to the segments that keeps a chunk from being read.
 func (j *Job) examine(ctx context.Context, ino, off, end uint64) error {
-	if j.wounds == nil {
-		j.wounds = map[segment.ID]wound{}
+	if j.damaged == nil {
+		j.damaged = map[segment.ID]segmentDamage{}
 	}
 	parts, err := j.locate(ino, off, end)
 	examined := map[segment.ID]bool{}
@@ -95,13 +78,13 @@ func (j *Job) examine(ctx context.Context, ino, off, end uint64) error {
 		if p.Info.Size == 0 || examined[p.Segment] || j.probe(ctx, p.Info, p.Needs()).cause == nil {
 			continue
 		}
-		j.wounds[p.Segment], examined[p.Segment] = j.probe(ctx, p.Info, segment.Range{Len: p.Info.Size}), true
+		j.damaged[p.Segment], examined[p.Segment] = j.probe(ctx, p.Info, segment.Range{Len: p.Info.Size}), true
 	}
 	return errors.Join(err, ctx.Err())
 }
 
 // probe reads the blocks that hold a range of a segment.
-func (j *Job) probe(ctx context.Context, s segment.Info, r segment.Range) (w wound) {
+func (j *Job) probe(ctx context.Context, s segment.Info, r segment.Range) (w segmentDamage) {
 	first, end := r.Off/segment.BlockSize, (r.Off+r.Len-1)/segment.BlockSize+1
 	span := j.Client.Read(ctx, s, first, end-first, nil)
 	defer span.Close()

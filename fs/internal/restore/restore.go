@@ -16,9 +16,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/porfs/porfs/backend/segment"
-	"github.com/porfs/porfs/fs/internal/files"
-	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/tree"
+	"github.com/porfs/porfs/fs/internal/vfs"
 )
 
 // A Problem is a file that was not copied, or not all of it.
@@ -33,9 +32,8 @@ type Problem struct {
 // A Job is one copy.
 type Job struct {
 	Tree  tree.Reader // does not change
-	Files *files.FS
-	// Data and Client serve to find out which bytes a failed read lacked.
-	Data   *space.Reader
+	Files *vfs.FS
+	// Client serves to find out which bytes a failed read lacked.
 	Client *segment.Client
 	// Reachable tells a store that is down, which ends the job, from one that
 	// withholds some objects.
@@ -44,10 +42,10 @@ type Job struct {
 	Progress  func(done, total int64) // may be nil
 
 	root         folder
-	files, bytes int64                // that were saved
-	done, total  int64                // bytes that were dealt with
-	wounds       map[segment.ID]wound // nil until a read has failed
-	linked       map[uint64]place     // the first copy of each file with several names
+	files, bytes int64                        // that were saved
+	done, total  int64                        // bytes that were dealt with
+	damaged      map[segment.ID]segmentDamage // nil until a read has failed
+	linked       map[uint64]place             // the first copy of each file with several names
 	buf          []byte
 }
 
@@ -88,7 +86,7 @@ func (j *Job) Run(ctx context.Context, top *tree.Inode, topPath, target string) 
 		err = j.setAttrs(top, place{j.root, "."}) // a folder that was there keeps its own
 	}
 	if err == nil {
-		err = unix.Syncfs(j.root.fd)
+		err = syncAll(j.root)
 	}
 	return j.files, j.bytes, err
 }
@@ -188,7 +186,7 @@ func (j *Job) copyFile(ctx context.Context, n *tree.Inode, to place, problem *Pr
 	case syscall.S_IFLNK:
 		err = unix.Symlinkat(n.Target, temp.fd, temp.name)
 	default:
-		err = unix.Mknodat(temp.fd, temp.name, n.Type()|0o600, int(n.Rdev))
+		err = makeSpecial(n, temp)
 	}
 	if err != nil {
 		return err
@@ -222,7 +220,7 @@ func (j *Job) link(first, to place) error {
 	dir := j.root.fd
 	for name := range strings.FieldsFuncSeq(first.path, func(r rune) bool { return r == '/' }) {
 		var err error
-		if dir, err = unix.Openat(dir, name, unix.O_PATH|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0); err != nil {
+		if dir, err = openForLookup(dir, name); err != nil {
 			return err
 		}
 		defer unix.Close(dir)

@@ -15,7 +15,7 @@ func TestReadersShareMoreFramesThanAreKept(t *testing.T) {
 	s := newShelf(t, client, true)
 	defer s.close()
 	data := fixture.Text(1, 2*keptFrames*frameSize)
-	_, err := s.packer.Add(t.Context(), Range{0, uint64(len(data))}, from(data))
+	err := s.packer.Add(t.Context(), Range{0, uint64(len(data))}, from(data))
 	fixture.Must(t, err)
 	fixture.Must(t, s.packer.Finish(t.Context()))
 

@@ -35,9 +35,18 @@ func NewPacker(client *segment.Client, compress bool, emit func(context.Context,
 	}
 }
 
-// Add packs the bytes at some addresses, which read fetches. It returns the
-// address that it got to, from where a call that failed can be taken up.
-func (p *Packer) Add(ctx context.Context, r Range, read func(p []byte, addr uint64) error) (uint64, error) {
+// Add packs the bytes at some addresses, which read fetches.
+func (p *Packer) Add(ctx context.Context, r Range, read func(p []byte, addr uint64) error) (err error) {
+	for r.Start < r.End && err == nil {
+		r.Start, err = p.Fill(ctx, r, read)
+	}
+	return err
+}
+
+// Fill is Add that stops early when it has emitted a segment, before it takes
+// the memory for the next. It returns the address that it got to, from where
+// another call can go on, even after a failure.
+func (p *Packer) Fill(ctx context.Context, r Range, read func(p []byte, addr uint64) error) (uint64, error) {
 	for r.Start < r.End {
 		// A frame that begins inside a block ends on a block's boundary, so
 		// that the frames after it hold whole pages of a file.
@@ -48,7 +57,7 @@ func (p *Packer) Add(ctx context.Context, r Range, read func(p []byte, addr uint
 			room -= int(p.ranges[0].Start % segment.BlockSize)
 		}
 		if room == 0 {
-			if err := p.endFrame(ctx); err != nil {
+			if err := p.endFrame(ctx); err != nil || len(p.frame) > 0 {
 				return r.Start, err
 			}
 			continue
@@ -71,11 +80,12 @@ func (p *Packer) Add(ctx context.Context, r Range, read func(p []byte, addr uint
 // Taker returns a Taker that adds what it is offered.
 func (p *Packer) Taker(ctx context.Context) Taker {
 	return func(r Range, read func([]byte, uint64) error) error {
-		_, err := p.Add(ctx, r, read)
-		return err
+		return p.Add(ctx, r, read)
 	}
 }
 
+// endFrame moves the frame into the current segment. If that is full, it emits
+// the segment instead, and leaves the frame for the next call.
 func (p *Packer) endFrame(ctx context.Context) error {
 	if len(p.frame) == 0 {
 		return nil
@@ -89,9 +99,7 @@ func (p *Packer) endFrame(ctx context.Context) error {
 		data = packed
 	}
 	if p.current.Builder != nil && !p.fits(p.padding(packed)+len(data)) {
-		if err := p.endSegment(ctx); err != nil {
-			return err
-		}
+		return p.endSegment(ctx)
 	}
 	if p.current.Builder == nil {
 		b, err := p.client.NewBuilder(ctx)
@@ -153,8 +161,13 @@ func (p *Packer) endSegment(ctx context.Context) error {
 
 // Finish emits what has been added, in a short segment if need be.
 func (p *Packer) Finish(ctx context.Context) error {
-	if err := p.endFrame(ctx); err != nil || p.current.Builder == nil {
-		return err
+	for len(p.frame) > 0 {
+		if err := p.endFrame(ctx); err != nil {
+			return err
+		}
+	}
+	if p.current.Builder == nil {
+		return nil
 	}
 	return p.endSegment(ctx)
 }

@@ -9,7 +9,7 @@ import (
 
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/cache"
-	"github.com/porfs/porfs/fs/internal/spool"
+	"github.com/porfs/porfs/fs/internal/failstop"
 )
 
 // maxParallel is how many parts of one read are fetched at once.
@@ -29,25 +29,30 @@ const (
 	scattered // a small part of a sequence, whose neighbours in the segment come much later
 )
 
+// A Spool holds the bytes that no segment does yet.
+type Spool interface {
+	// ReadAt fills p with the bytes from addr on.
+	ReadAt(p []byte, addr uint64) error
+}
+
 // A Reader reads by address, from the spool or the store.
 type Reader struct {
 	// Elsewhere, if set, is asked for a part that its segment has lost. It
 	// reports whether it has filled p from another copy.
-	Elsewhere func(p []byte, part Part) bool
+	Elsewhere func(ctx context.Context, p []byte, part Part) bool
 
-	ctx     context.Context
+	guard   *failstop.Guard
 	client  *segment.Client
-	spool   *spool.Spool
+	spool   Spool
 	cache   *cache.Cache
 	windows windows
 	frames  frames
 }
 
-// NewReader returns a reader whose requests last until ctx ends. Reads take no
-// context of their own: a signal to the program that reads must not cancel a
-// download that others may be waiting for.
-func NewReader(ctx context.Context, client *segment.Client, spool *spool.Spool, cache *cache.Cache) *Reader {
-	r := &Reader{ctx: ctx, client: client, spool: spool, cache: cache}
+// NewReader returns a reader that reads ahead until the guard's context ends.
+// The context of a read does not end those downloads, which others may be waiting for.
+func NewReader(guard *failstop.Guard, client *segment.Client, spool Spool, cache *cache.Cache) *Reader {
+	r := &Reader{guard: guard, client: client, spool: spool, cache: cache}
 	r.windows.init(r)
 	return r
 }
@@ -56,44 +61,46 @@ func NewReader(ctx context.Context, client *segment.Client, spool *spool.Spool, 
 func (r *Reader) Close() { r.windows.close() }
 
 // Read fills the parts of buf.
-func (r *Reader) Read(buf []byte, parts []Part, access Access) error {
+func (r *Reader) Read(ctx context.Context, buf []byte, parts []Part, access Access) error {
 	var g errgroup.Group
 	g.SetLimit(maxParallel)
 	for i, p := range parts {
 		switch {
 		case p.compressed() && r.frames.copyTo(buf[p.At:][:p.Len()], p.Run):
 		case i < len(parts)-1:
-			g.Go(func() error { return r.readPart(buf, p, access) })
+			g.Go(func() error {
+				return r.guard.Do(func() error { return r.readPart(ctx, buf, p, access) })
+			})
 		default:
-			err := r.readPart(buf, p, access)
+			err := r.readPart(ctx, buf, p, access)
 			return cmp.Or(g.Wait(), err)
 		}
 	}
 	return g.Wait()
 }
 
-func (r *Reader) readPart(buf []byte, p Part, access Access) error {
+func (r *Reader) readPart(ctx context.Context, buf []byte, p Part, access Access) error {
 	buf = buf[p.At:][:p.Len()]
 	if p.Info.Size == 0 {
 		return r.spool.ReadAt(buf, p.Start)
 	}
-	err := r.readStored(buf, p, access)
-	if errors.Is(err, segment.ErrLost) && r.Elsewhere != nil && r.Elsewhere(buf, p) {
+	err := r.readStored(ctx, buf, p, access)
+	if errors.Is(err, segment.ErrLost) && r.Elsewhere != nil && r.Elsewhere(ctx, buf, p) {
 		return nil
 	}
 	return err
 }
 
-func (r *Reader) readStored(buf []byte, p Part, access Access) error {
+func (r *Reader) readStored(ctx context.Context, buf []byte, p Part, access Access) error {
 	if r.isScattered(p, access) {
 		access = scattered
 	}
 	if !p.compressed() {
-		return r.windows.read(buf, p.Info, p.Off, access)
+		return r.windows.read(ctx, buf, p.Info, p.Off, access)
 	}
 	stored, data := frameBuffers.Get().(*frameBuffer), frameBuffers.Get().(*frameBuffer)
 	defer frameBuffers.Put(stored)
-	if err := r.windows.read(stored[:p.Stored], p.Info, p.Off, access); err != nil {
+	if err := r.windows.read(ctx, stored[:p.Stored], p.Info, p.Off, access); err != nil {
 		return err
 	}
 	expanded, err := expand(p.Run, stored[:p.Stored], data)

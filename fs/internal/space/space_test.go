@@ -10,11 +10,13 @@ import (
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/rs/zerolog"
 	"pgregory.net/rapid"
 
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/cache"
 	"github.com/porfs/porfs/fs/internal/disk"
+	"github.com/porfs/porfs/fs/internal/failstop"
 	"github.com/porfs/porfs/fs/internal/fixture"
 	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/metadb"
@@ -68,7 +70,7 @@ func newShelf(t *testing.T, client *segment.Client, compress bool) *shelf {
 	db, err := metadb.Open(metadb.Options{Disk: disk.New(vfs.NewMem(), "/")})
 	fixture.Must(t, err)
 	fixture.Must(t, db.Apply([]meta.Change{{Key: PlacedKey, Value: meta.Encoder(nil).Uint(Everything.End)}}, nil))
-	s := &shelf{db: db, reader: NewReader(t.Context(), client, nil, cache.Open(t.TempDir(), 0))}
+	s := &shelf{db: db, reader: NewReader(failstop.New(t.Context(), zerolog.Nop()), client, nil, cache.Open(t.TempDir(), 0))}
 	s.packer = NewPacker(client, compress, func(_ context.Context, p Packed) error {
 		defer p.Close()
 		s.packed = append(s.packed, p)
@@ -97,7 +99,7 @@ func (s *shelf) read(r Range, access Access) (data []byte, err error) {
 	}
 	data = make([]byte, r.Len())
 	s.reader.Expect(parts, access)
-	return data, s.reader.Read(data, parts, access)
+	return data, s.reader.Read(context.Background(), data, parts, access)
 }
 
 func from(data []byte) func([]byte, uint64) error {
@@ -137,7 +139,7 @@ func TestPackReadAndMove(test *testing.T) {
 		defer first.close()
 		defer second.close()
 		for r := range packed.Within(all) {
-			_, err := first.packer.Add(ctx, r, from(data))
+			err := first.packer.Add(ctx, r, from(data))
 			fixture.Must(t, err)
 		}
 		fixture.Must(t, first.packer.Finish(ctx))
@@ -165,7 +167,7 @@ func TestPackingFillsSegmentsAndResumes(t *testing.T) {
 	capacity := client.Layout().Capacity()
 	data := fixture.Noise(1, capacity+3*frameSize)
 	all, failure := Range{100, uint64(len(data))}, errors.New("unreadable for the test")
-	reached, err := s.packer.Add(t.Context(), all, func(p []byte, addr uint64) error {
+	reached, err := s.packer.Fill(t.Context(), all, func(p []byte, addr uint64) error {
 		if addr > 1<<20 {
 			return failure
 		}
@@ -174,7 +176,7 @@ func TestPackingFillsSegmentsAndResumes(t *testing.T) {
 	if !errors.Is(err, failure) {
 		t.Fatalf("got %v", err)
 	}
-	_, err = s.packer.Add(t.Context(), Range{reached, all.End}, from(data))
+	err = s.packer.Add(t.Context(), Range{reached, all.End}, from(data))
 	fixture.Must(t, errors.Join(err, s.packer.Finish(t.Context())))
 	if len(s.packed) != 2 || s.packed[0].Info().Size <= capacity-frameSize || len(s.packed[0].Runs) != 1 {
 		t.Fatalf("got %d segments, the first with %d runs", len(s.packed), len(s.packed[0].Runs))

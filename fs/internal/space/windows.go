@@ -1,11 +1,13 @@
 package space
 
 import (
+	"context"
 	"sync"
 	"time"
 
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/cache"
+	"github.com/porfs/porfs/fs/internal/failstop"
 )
 
 // A read fetches just the blocks that it needs, unless a window holds them. A
@@ -51,11 +53,11 @@ type window struct {
 }
 
 type windows struct {
-	reader *Reader
-	wg     sync.WaitGroup
-	saving chan struct{} // a semaphore
+	reader     *Reader
+	background *failstop.Group
+	saving     chan struct{} // a semaphore
 
-	mu      sync.Mutex
+	mu      sync.Mutex // guards the fields below
 	held    map[windowKey]*window
 	size    int
 	demand  map[windowKey]int
@@ -63,12 +65,12 @@ type windows struct {
 }
 
 func (ws *windows) init(r *Reader) {
-	ws.saving = make(chan struct{}, maxSaving)
+	ws.saving, ws.background = make(chan struct{}, maxSaving), r.guard.NewGroup()
 	ws.reader, ws.held, ws.demand, ws.warming = r, map[windowKey]*window{}, map[windowKey]int{}, map[windowKey]bool{}
 }
 
 func (ws *windows) close() {
-	ws.wg.Wait()
+	ws.background.Wait()
 	ws.mu.Lock()
 	defer ws.mu.Unlock()
 	for key := range ws.held {
@@ -77,10 +79,10 @@ func (ws *windows) close() {
 }
 
 // read fills p with a segment's content from off on.
-func (ws *windows) read(p []byte, s segment.Info, off int, access Access) error {
+func (ws *windows) read(ctx context.Context, p []byte, s segment.Info, off int, access Access) error {
 	for len(p) > 0 {
 		part := p[:min(len(p), windowSize-off%windowSize)]
-		if err := ws.readWithin(part, s, off, access); err != nil {
+		if err := ws.readWithin(ctx, part, s, off, access); err != nil {
 			return err
 		}
 		p, off = p[len(part):], off+len(part)
@@ -88,7 +90,7 @@ func (ws *windows) read(p []byte, s segment.Info, off int, access Access) error 
 	return nil
 }
 
-func (ws *windows) readWithin(p []byte, s segment.Info, off int, access Access) error {
+func (ws *windows) readWithin(ctx context.Context, p []byte, s segment.Info, off int, access Access) error {
 	key := windowKey{s.ID, off / windowSize}
 	ws.mu.Lock()
 	w := ws.held[key]
@@ -105,7 +107,9 @@ func (ws *windows) readWithin(p []byte, s segment.Info, off int, access Access) 
 
 	if w != nil {
 		waited := !w.isReady()
-		<-w.ready
+		if err := ws.wait(ctx, w); err != nil {
+			return err
+		}
 		err := w.span.CopyTo(p, off)
 		unavailable := err != nil && w.span.Check(segment.Range{Off: off, Len: len(p)}) != nil
 		ws.mu.Lock()
@@ -122,12 +126,25 @@ func (ws *windows) readWithin(p []byte, s segment.Info, off int, access Access) 
 	first := off / segment.BlockSize
 	count := (off+len(p)-1)/segment.BlockSize - first + 1
 	use := &cacheUse{Cache: ws.reader.cache, save: access != Scan, later: ws}
-	span := ws.reader.client.Read(ws.reader.ctx, s, first, count, use)
+	span := ws.reader.client.Read(ctx, s, first, count, use)
 	defer span.Close()
 	if use.fetched.Load() && span.Err() == nil {
 		ws.missed(s, key, access)
 	}
 	return span.CopyTo(p, off)
+}
+
+// wait returns when a window is ready. If ctx ends first, it ends the caller's use of the window.
+func (ws *windows) wait(ctx context.Context, w *window) error {
+	select {
+	case <-w.ready:
+		return nil
+	case <-ctx.Done():
+		ws.mu.Lock()
+		defer ws.mu.Unlock()
+		ws.release(w)
+		return context.Cause(ctx)
+	}
 }
 
 // missed notes that a read had to ask the store for part of a window.
@@ -194,10 +211,10 @@ func (ws *windows) want(s segment.Info, index, demand int, access Access) {
 	}
 	ws.held[key] = w
 	ws.size += size
-	ws.wg.Go(func() {
+	ws.background.Go(func() {
 		count := (size + segment.BlockSize - 1) / segment.BlockSize
 		use := &cacheUse{Cache: ws.reader.cache, save: access != Scan}
-		w.span = ws.reader.client.ReadAhead(ws.reader.ctx, s, index*windowBlocks, count, use)
+		w.span = ws.reader.client.ReadAhead(ws.reader.guard.Context(), s, index*windowBlocks, count, use)
 		close(w.ready)
 		ws.mu.Lock()
 		defer ws.mu.Unlock()

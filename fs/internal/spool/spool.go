@@ -13,7 +13,6 @@ import (
 	"sync"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
-	"golang.org/x/sys/unix"
 
 	"github.com/porfs/porfs/fs/internal/disk"
 )
@@ -36,16 +35,17 @@ type Spool struct {
 	disk *disk.Disk
 	dir  string
 
-	appendMu sync.Mutex
+	// The locks are taken in the order in which they stand here.
+	appendMu sync.Mutex // held during an append, and to end the open file
 	syncMu   sync.Mutex
 	syncErr  error // guarded by syncMu
 	// inUse is held shared during any I/O on a file, and alone to remove one from files.
 	inUse   sync.RWMutex
 	freeing sync.WaitGroup
 
-	mu      sync.Mutex
-	files   []*file // by address
-	open    *file   // the one that grows, if any
+	mu      sync.Mutex // guards the fields below, and the end and unsynced of each file
+	files   []*file    // by address
+	open    *file      // the one that grows, if any; changed only under appendMu
 	end     uint64
 	newFile bool // the folder has changed since the last Sync
 }
@@ -141,7 +141,7 @@ func (s *Spool) Append(p []byte, align uint64) (uint64, error) {
 	defer s.inUse.RUnlock()
 
 	addr := (s.End() + align - 1) / align * align
-	f := s.open // only changed under appendMu
+	f := s.open
 	if f == nil || addr-f.base >= maxFileSize {
 		created, err := s.disk.Create(s.path(addr), vfs.WriteCategoryUnspecified)
 		if err != nil {
@@ -171,8 +171,10 @@ func (s *Spool) Append(p []byte, align uint64) (uint64, error) {
 func (s *Spool) Rotate() uint64 {
 	s.appendMu.Lock()
 	defer s.appendMu.Unlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.open = nil
-	return s.End()
+	return s.end
 }
 
 // Sync makes all that was appended durable. After one failure it always fails,
@@ -209,7 +211,7 @@ func (s *Spool) Sync() error {
 }
 
 // Check fails if the kernel could not write some of the spool to disk, since
-// it may have dropped those pages and read back others. It starts no writing.
+// it may have dropped those pages and read back others.
 func (s *Spool) Check() error {
 	s.syncMu.Lock()
 	defer s.syncMu.Unlock()
@@ -219,12 +221,8 @@ func (s *Spool) Check() error {
 	files := slices.Clone(s.files)
 	s.mu.Unlock()
 	for _, f := range files {
-		if s.syncErr != nil || f.Fd() == vfs.InvalidFd {
-			continue
-		}
-		err := unix.SyncFileRange(int(f.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WAIT_BEFORE)
-		if errors.Is(err, unix.EIO) || errors.Is(err, unix.ENOSPC) { // others say that the call is not supported
-			s.syncErr = err
+		if s.syncErr == nil && f.Fd() != vfs.InvalidFd {
+			s.syncErr = writebackError(f.Fd())
 		}
 	}
 	if s.syncErr != nil {

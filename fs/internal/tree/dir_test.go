@@ -9,7 +9,6 @@ import (
 	"syscall"
 	"testing"
 
-	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
 
 	"github.com/porfs/porfs/fs/internal/meta"
@@ -66,10 +65,10 @@ func TestAnyCallsLeaveATree(t *testing.T) {
 			func(tx *Tx) error { return errorOf(tx.CreateUnnamed(ino(), fileSpec)) },
 			func(tx *Tx) error { return errorOf(tx.Link(ino(), ino(), name())) },
 			func(tx *Tx) error { return errorOf(tx.Write(ino(), 0, 1, 7)) },
-			func(tx *Tx) error { return tx.SetXattr(ino(), "user."+name(), nil, 0, anyGroup) },
+			func(tx *Tx) error { return tx.SetXattr(ino(), "user."+name(), nil, 0, anyGroup{}) },
 			func(tx *Tx) error { return tx.Remove(ino(), name(), rapid.Bool().Draw(t, "folder")) },
 			func(tx *Tx) error { return tx.Rename(ino(), name(), ino(), name(), 0) },
-			func(tx *Tx) error { return tx.Rename(ino(), name(), ino(), name(), unix.RENAME_EXCHANGE) },
+			func(tx *Tx) error { return tx.Rename(ino(), name(), ino(), name(), RenameExchange) },
 		}
 		for range 150 {
 			err := m.update(calls[rapid.IntRange(0, len(calls)-1).Draw(t, "call")])
@@ -99,7 +98,7 @@ func TestLimits(t *testing.T) {
 	var err error
 	count := 0
 	for ; err == nil && count < 1000; count++ {
-		err = tx.SetXattr(n.Ino, fmt.Sprintf("user.%0250d", count), nil, 0, anyGroup)
+		err = tx.SetXattr(n.Ino, fmt.Sprintf("user.%0250d", count), nil, 0, anyGroup{})
 	}
 	if wantError(t, "more names than can be listed", err, syscall.ENOSPC); count != maxXattrNames/256+1 {
 		t.Errorf("name %d was refused", count)

@@ -4,8 +4,6 @@ import (
 	"fmt"
 	"syscall"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/porfs/porfs/fs/internal/meta"
 )
 
@@ -78,19 +76,19 @@ func (r Reader) Extents(n *Inode, off, end uint64, fn func(Extent) error) error 
 }
 
 // Seek finds the next data or hole, as lseek does with SEEK_DATA or SEEK_HOLE.
-func (r Reader) Seek(ino, off uint64, whence int) (uint64, error) {
+func (r Reader) Seek(ino, off uint64, whence Whence) (uint64, error) {
 	n, err := r.Inode(ino)
 	switch {
 	case err != nil:
 		return 0, err
-	case whence != unix.SEEK_DATA && whence != unix.SEEK_HOLE:
+	case whence != SeekData && whence != SeekHole:
 		return 0, syscall.EINVAL
 	case off >= n.Size:
 		return 0, syscall.ENXIO
 	}
-	found := whence == unix.SEEK_HOLE
+	found := whence == SeekHole
 	err = r.Extents(n, off, n.Size, func(e Extent) error {
-		if whence == unix.SEEK_DATA {
+		if whence == SeekData {
 			off, found = e.Off, true
 		} else if e.Off == off {
 			off = e.End
@@ -205,19 +203,19 @@ func (t *Tx) Write(ino, off, length, addr uint64) (*Inode, error) {
 // Allocate does what fallocate does to a file's size and content. A store has
 // no blocks to reserve, so what it adds or zeroes is a hole. But it refuses a
 // range whose holes could not be filled from the bytes that are free now.
-func (t *Tx) Allocate(ino, off, length uint64, mode uint32, free uint64) (*Inode, error) {
+func (t *Tx) Allocate(ino, off, length uint64, flags AllocateFlags, free uint64) (*Inode, error) {
 	n, err := t.file(ino, off, length)
 	if err != nil {
 		return nil, err
 	}
-	switch mode &^ unix.FALLOC_FL_KEEP_SIZE {
+	switch flags &^ KeepSize {
 	case 0:
 		err = t.checkRoom(n, off, length, free)
-	case unix.FALLOC_FL_ZERO_RANGE:
+	case ZeroRange:
 		if err = t.checkRoom(n, off, length, free); err == nil {
 			err = t.punch(n, off, off+length)
 		}
-	case unix.FALLOC_FL_PUNCH_HOLE:
+	case PunchHole:
 		err = t.punch(n, off, off+length)
 	default:
 		err = syscall.EOPNOTSUPP
@@ -225,7 +223,7 @@ func (t *Tx) Allocate(ino, off, length uint64, mode uint32, free uint64) (*Inode
 	if err != nil {
 		return nil, err
 	}
-	if mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
+	if flags&KeepSize == 0 {
 		n.Size = max(n.Size, off+length)
 	}
 	t.modified(n)

@@ -6,7 +6,6 @@ import (
 	"syscall"
 	"testing"
 
-	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
 )
 
@@ -30,13 +29,13 @@ func (a addresses) compare(t *rapid.T, r Reader, ino, from uint64) {
 	if err != nil || !slices.Equal(got, a) || allocated != n.Allocated {
 		t.Fatalf("%v: got %v with %d of %d bytes allocated, want %v", err, got, allocated, n.Allocated, a)
 	}
-	for _, whence := range []int{unix.SEEK_DATA, unix.SEEK_HOLE} {
+	for _, whence := range []Whence{SeekData, SeekHole} {
 		want := from
-		for want < n.Size && (a[want] == 0) == (whence == unix.SEEK_DATA) {
+		for want < n.Size && (a[want] == 0) == (whence == SeekData) {
 			want++
 		}
 		got, err := r.Seek(ino, from, whence)
-		if none := from >= n.Size || want == n.Size && whence == unix.SEEK_DATA; none != (err != nil) || !none && got != want {
+		if none := from >= n.Size || want == n.Size && whence == SeekData; none != (err != nil) || !none && got != want {
 			t.Fatalf("seek %d from %d in %v: %d, %v", whence, from, a, got, err)
 		}
 	}
@@ -62,7 +61,7 @@ func TestExtentsFollowEveryByte(t *testing.T) {
 				file.grow(off)
 				*file = (*file)[:off]
 			case "punch":
-				must(tx.Allocate(ino, off, length, unix.FALLOC_FL_ZERO_RANGE, math.MaxUint64))
+				must(tx.Allocate(ino, off, length, ZeroRange, math.MaxUint64))
 				file.grow(off + length)
 				clear((*file)[off : off+length])
 			case "clone":
@@ -116,5 +115,5 @@ func TestAllocateNeedsRoomForHolesOnly(t *testing.T) {
 	must(tx.Write(ino, 10, 60, 1))
 	wantError(t, "with a byte too few", errorOf(tx.Allocate(ino, 0, 100, 0, 39)), syscall.ENOSPC)
 	wantError(t, "with enough", errorOf(tx.Allocate(ino, 0, 100, 0, 40)), nil)
-	wantError(t, "a punch with none", errorOf(tx.Allocate(ino, 0, 100, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 0)), nil)
+	wantError(t, "a punch with none", errorOf(tx.Allocate(ino, 0, 100, PunchHole|KeepSize, 0)), nil)
 }

@@ -1,6 +1,6 @@
 // Package tree is a volume's namespace: inodes, folders, extents and extended
 // attributes, as keys in a transaction. It does no I/O of its own, knows file
-// data only by address, and leaves permission checks to the kernel.
+// data only by address, and leaves permission checks to its callers.
 //
 // What POSIX calls an error comes back as a syscall.Errno.
 package tree
@@ -131,9 +131,6 @@ type Tx struct {
 // NewTx returns a transaction whose changes bear the given time.
 func NewTx(tx meta.Tx, now time.Time) *Tx { return &Tx{Reader: Reader{tx}, tx: tx, now: now} }
 
-// Now returns the time that the transaction's changes bear.
-func (t *Tx) Now() time.Time { return t.now }
-
 // put stores an inode that has changed.
 func (t *Tx) put(n *Inode) {
 	n.Ctime = t.now
@@ -161,9 +158,11 @@ type AttrChange struct {
 	Mode, UID, GID *uint32
 	Size           *uint64
 	Atime, Mtime   *time.Time
+	// AtimeNow and MtimeNow ask for the transaction's time instead.
+	AtimeNow, MtimeNow bool
 	// Unprivileged, if set, is who makes a change that setuid and setgid bits
 	// must not outlast.
-	Unprivileged Member
+	Unprivileged Caller
 }
 
 // SetAttr changes an inode's attributes, and returns them.
@@ -186,6 +185,12 @@ func (t *Tx) SetAttr(ino uint64, c AttrChange) (*Inode, error) {
 			return nil, err
 		}
 	}
+	if c.AtimeNow {
+		c.Atime = &t.now
+	}
+	if c.MtimeNow {
+		c.Mtime = &t.now
+	}
 	assign(&n.UID, c.UID)
 	assign(&n.GID, c.GID)
 	assign(&n.Atime, c.Atime)
@@ -202,22 +207,29 @@ func assign[T any](to, from *T) {
 
 // Privileges returns the mode bits by which running the file grants rights.
 func (n *Inode) Privileges() uint32 {
-	return n.Forfeits(func(uint32) bool { return true })
-}
-
-// A Member reports whether a caller counts as one of a group.
-type Member func(gid uint32) bool
-
-// Forfeits returns the mode bits that an unprivileged change clears: the
-// privileges and, for callers outside the file's group, any setgid bit.
-func (n *Inode) Forfeits(inGroup Member) uint32 {
 	switch {
 	case n.IsDir():
 		return 0
-	case n.Mode&(syscall.S_ISGID|syscall.S_IXGRP) == syscall.S_ISGID && inGroup(n.GID):
+	case n.Mode&syscall.S_IXGRP == 0:
 		return n.Mode & syscall.S_ISUID
 	}
 	return n.Mode & (syscall.S_ISUID | syscall.S_ISGID)
+}
+
+// A Caller is who asks for a change.
+type Caller interface {
+	// InGroup reports whether the caller counts as a member of a group.
+	InGroup(gid uint32) bool
+}
+
+// Forfeits returns the mode bits that an unprivileged change clears: the
+// privileges and, for callers outside the file's group, any setgid bit.
+func (n *Inode) Forfeits(caller Caller) uint32 {
+	bits := n.Privileges()
+	if !n.IsDir() && n.Mode&^bits&syscall.S_ISGID != 0 && !caller.InGroup(n.GID) {
+		bits |= syscall.S_ISGID
+	}
+	return bits
 }
 
 // Orphans returns the inodes that have no name.

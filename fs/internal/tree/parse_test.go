@@ -95,7 +95,7 @@ func FuzzACL(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, value []byte, mode uint32) {
 		tx := newMemory().tx()
-		if err := tx.SetXattr(Root, defaultACL, value, 0, anyGroup); err != nil {
+		if err := tx.SetXattr(Root, defaultACL, value, 0, anyGroup{}); err != nil {
 			if !errors.Is(err, syscall.EINVAL) && !errors.Is(err, syscall.E2BIG) {
 				t.Fatal(err)
 			}

@@ -3,16 +3,14 @@ package tree
 import (
 	"errors"
 	"syscall"
-
-	"golang.org/x/sys/unix"
 )
 
 // Rename moves a name, as renameat2 does.
 //
 // A name that is replaced keeps its cursor, and so does an entry that stays in
 // its folder: a listing under way shows neither of them twice.
-func (t *Tx) Rename(oldParent uint64, oldName string, newParent uint64, newName string, flags uint32) error {
-	if flags != 0 && flags != unix.RENAME_NOREPLACE && flags != unix.RENAME_EXCHANGE {
+func (t *Tx) Rename(oldParent uint64, oldName string, newParent uint64, newName string, mode RenameMode) error {
+	if mode > RenameExchange {
 		return syscall.EINVAL
 	}
 	from, err := t.folder(oldParent)
@@ -29,9 +27,9 @@ func (t *Tx) Rename(oldParent uint64, oldName string, newParent uint64, newName 
 	}
 	target, other, err := t.child(newParent, newName)
 	switch {
-	case err != nil && (!errors.Is(err, syscall.ENOENT) || flags == unix.RENAME_EXCHANGE):
+	case err != nil && (!errors.Is(err, syscall.ENOENT) || mode == RenameExchange):
 		return err
-	case other != nil && flags == unix.RENAME_NOREPLACE:
+	case other != nil && mode == RenameNoReplace:
 		return syscall.EEXIST
 	case target.Ino == source.Ino:
 		return nil
@@ -42,7 +40,7 @@ func (t *Tx) Rename(oldParent uint64, oldName string, newParent uint64, newName 
 
 	t.detach(from, source, moved)
 	switch {
-	case flags == unix.RENAME_EXCHANGE:
+	case mode == RenameExchange:
 		if err := t.checkOutside(from, other); err != nil {
 			return err
 		}

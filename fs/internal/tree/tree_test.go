@@ -80,7 +80,10 @@ func must[T any](value T, err error) T {
 
 func errorOf[T any](_ T, err error) error { return err }
 
-func anyGroup(uint32) bool { return true }
+// anyGroup is a caller who is in every group.
+type anyGroup struct{}
+
+func (anyGroup) InGroup(uint32) bool { return true }
 
 var (
 	fileSpec   = Spec{Mode: syscall.S_IFREG | 0o644}

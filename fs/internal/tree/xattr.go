@@ -4,8 +4,6 @@ import (
 	"strings"
 	"syscall"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/porfs/porfs/fs/internal/meta"
 )
 
@@ -86,8 +84,8 @@ func (t *Tx) storeXattr(n *Inode, name string, value []byte) error {
 }
 
 // SetXattr does what setxattr does. Setting an access ACL also sets the mode,
-// and clears its setgid bit unless inGroup says that the caller may keep it.
-func (t *Tx) SetXattr(ino uint64, name string, value []byte, flags uint32, inGroup Member) error {
+// and clears its setgid bit unless the caller is in the file's group.
+func (t *Tx) SetXattr(ino uint64, name string, value []byte, flags XattrFlags, caller Caller) error {
 	n, err := t.Inode(ino)
 	if err == nil {
 		err = checkXattrName(name)
@@ -96,17 +94,18 @@ func (t *Tx) SetXattr(ino uint64, name string, value []byte, flags uint32, inGro
 		return err
 	}
 	old, err := t.xattr(n, name)
-	switch value = append([]byte{}, value...); {
+	value = append([]byte{}, value...)
+	switch {
 	case err != nil:
 		return err
 	case len(value) > maxXattrValue:
 		return syscall.E2BIG
-	case flags&unix.XATTR_CREATE != 0 && old != nil:
+	case flags&XattrCreate != 0 && old != nil:
 		return syscall.EEXIST
-	case flags&unix.XATTR_REPLACE != 0 && old == nil:
+	case flags&XattrReplace != 0 && old == nil:
 		return syscall.ENODATA
 	case name == accessACL:
-		if n.Mode&syscall.S_ISGID != 0 && !inGroup(n.GID) {
+		if n.Mode&syscall.S_ISGID != 0 && !caller.InGroup(n.GID) {
 			n.Mode &^= syscall.S_ISGID
 		}
 		err = t.setAccessACL(n, value)

@@ -1,0 +1,106 @@
+package fuse
+
+import (
+	"context"
+	"errors"
+	"math"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/porfs/porfs/fs/internal/tree"
+)
+
+// Open tells the kernel to open files without asking, which saves two requests
+// for each. A follower must hear of them, to drop the kernel's cached pages.
+func (a *adapter) Open(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	if !a.opts.Following {
+		return fuse.ENOSYS
+	}
+	out.Fh = a.files.Pin()
+	return fuse.OK
+}
+
+func (a *adapter) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	if a.opts.Following {
+		a.files.Unpin(in.Fh)
+	}
+}
+
+// Flush is not needed: a write that has returned is in the spool.
+func (a *adapter) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+
+func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+	n, err := a.files.Read(a.opts.Guard.Context(), in.NodeId, in.Offset, buf[:in.Size])
+	if err != nil {
+		return nil, a.status(err) // beside a result, go-fuse would report success
+	}
+	return fuse.ReadResultData(buf[:n]), fuse.OK
+}
+
+func (a *adapter) Writev(cancel <-chan struct{}, in *fuse.WriteIn, data [][]byte) (written uint32, status fuse.Status) {
+	ctx := a.newContext(in.Caller, cancel)
+	defer ctx.release()
+	for _, p := range data {
+		n, err := a.files.Write(ctx, in.NodeId, in.Offset+uint64(written), p)
+		if err == nil && in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
+			err = a.dropPrivileges(n, in.Caller)
+		}
+		if errors.Is(err, context.Canceled) {
+			return 0, fuse.EINTR
+		} else if err != nil {
+			return 0, a.status(err)
+		}
+		written += uint32(len(p))
+	}
+	return written, fuse.OK
+}
+
+// edited follows a change of content for which the kernel does not say whether
+// privileges may stay.
+func (a *adapter) edited(c fuse.Caller, n *tree.Inode, err error) fuse.Status {
+	if err == nil && c.Uid != 0 {
+		err = a.dropPrivileges(n, c)
+	}
+	return a.status(err)
+}
+
+func (a *adapter) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	n, err := a.files.Allocate(in.NodeId, in.Offset, in.Length, tree.AllocateFlags(in.Mode), uint64(a.opts.Free()))
+	return a.edited(in.Caller, n, err)
+}
+
+func (a *adapter) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
+	n, copied, err := a.files.Clone(in.NodeId, in.OffIn, in.NodeIdOut, in.OffOut, min(in.Len, math.MaxInt32&^(pageSize-1)))
+	return uint32(copied), a.edited(in.Caller, n, err)
+}
+
+// Lseek has the kernel give up its pages of a hole before it skips that hole.
+// They may have been written through a mapping, and a copy would lose them.
+func (a *adapter) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	whence := tree.Whence(in.Whence)
+	var err error
+	out.Offset, err = a.files.Seek(in.NodeId, in.Offset, whence)
+	switch {
+	case a.opts.ReadOnly || whence != tree.SeekData || in.Offset > tree.MaxSize:
+		return a.status(err)
+	case errors.Is(err, syscall.ENXIO):
+		a.server.Invalidate(in.NodeId, int64(in.Offset), 0) // to the end
+	case err == nil && out.Offset > in.Offset:
+		a.server.Invalidate(in.NodeId, int64(in.Offset), int64(out.Offset-in.Offset))
+	default:
+		return a.status(err)
+	}
+	out.Offset, err = a.files.Seek(in.NodeId, in.Offset, whence)
+	return a.status(err)
+}
+
+func (a *adapter) Fsync(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	ctx := a.newContext(in.Caller, cancel)
+	defer ctx.release()
+	return a.status(a.files.Fsync(ctx))
+}
+
+func (a *adapter) FsyncDir(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return a.Fsync(cancel, in)
+}

@@ -1,0 +1,89 @@
+package fuse
+
+import (
+	"errors"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/porfs/porfs/fs/internal/tree"
+)
+
+// reservedName is one that go-fuse answers for in the top folder, unasked.
+const reservedName = ".go-fuse-epoll-hack"
+
+// replyEntry hands the kernel a reference to an inode, which Forget gives back.
+func (a *adapter) replyEntry(out *fuse.EntryOut, n *tree.Inode, err error) fuse.Status {
+	if err == nil {
+		out.NodeId = n.Ino
+		out.SetEntryTimeout(a.timeout())
+		out.SetAttrTimeout(a.timeout())
+		fillAttr(&out.Attr, n)
+	}
+	return a.status(err)
+}
+
+func (a *adapter) Forget(ino, count uint64) { a.status(a.files.Release(ino, count)) }
+
+// Lookup also hears of "." and "..", when a file is opened by its handle.
+func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	n, err := a.files.Lookup(in.NodeId, name)
+	if errors.Is(err, syscall.ENOENT) && !a.opts.Following {
+		out.SetEntryTimeout(cacheTime) // node id 0: the kernel remembers the absence
+		return fuse.OK
+	}
+	return a.replyEntry(out, n, err)
+}
+
+func (a *adapter) create(in *fuse.InHeader, name string, spec tree.Spec, out *fuse.EntryOut) fuse.Status {
+	spec.UID, spec.GID = in.Uid, in.Gid
+	n, err := a.files.Create(in.NodeId, name, spec)
+	return a.replyEntry(out, n, err)
+}
+
+// Mknod also makes regular files: without Create, the kernel falls back on it
+// and has no handle to release.
+func (a *adapter) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+	return a.create(&in.InHeader, name, tree.Spec{Mode: in.Mode, Umask: in.Umask, Rdev: in.Rdev}, out)
+}
+
+func (a *adapter) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	return a.create(&in.InHeader, name, tree.Spec{Mode: syscall.S_IFDIR | in.Mode&0o7777, Umask: in.Umask}, out)
+}
+
+func (a *adapter) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
+	return a.create(in, name, tree.Spec{Mode: syscall.S_IFLNK | 0o777, Target: target}, out)
+}
+
+func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	n, err := a.files.CreateUnnamed(in.NodeId, tree.Spec{Mode: syscall.S_IFREG | in.Mode&0o7777, Umask: in.Umask, UID: in.Uid, GID: in.Gid})
+	return a.replyEntry(&out.EntryOut, n, err)
+}
+
+func (a *adapter) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+	n, err := a.files.Link(in.Oldnodeid, in.NodeId, name)
+	return a.replyEntry(out, n, err)
+}
+
+func (a *adapter) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return a.status(a.files.Unlink(in.NodeId, name))
+}
+
+func (a *adapter) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return a.status(a.files.Rmdir(in.NodeId, name))
+}
+
+func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+	if in.Newdir == tree.Root && newName == reservedName {
+		return fuse.Status(syscall.ERANGE) // as go-fuse says of every other use
+	}
+	return a.status(a.files.Rename(in.NodeId, oldName, in.Newdir, newName, tree.RenameMode(in.Flags)))
+}
+
+func (a *adapter) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
+	n, err := a.files.GetAttr(in.NodeId)
+	if err != nil {
+		return nil, a.status(err)
+	}
+	return []byte(n.Target), fuse.OK
+}

@@ -1,0 +1,45 @@
+package vfs
+
+import (
+	"context"
+	"slices"
+
+	"github.com/porfs/porfs/fs/internal/space"
+)
+
+// maxMoves is how often a read follows data that moves away under it.
+const maxMoves = 8
+
+// Read fills buf from a file, and returns fewer bytes only at the file's end.
+//
+// It holds no lock while it waits for data, so an upload or the garbage
+// collector can take the bytes from where the plan saw them. They are then in
+// the place that a new plan gives.
+func (f *FS) Read(ctx context.Context, ino, off uint64, buf []byte) (int, error) {
+	f.NoteUse()
+	p, err := f.plan(ino, off, len(buf))
+	if err != nil || p.length == 0 {
+		return 0, err
+	}
+	access, ahead := f.streams.note(ino, off, uint64(p.length), p.fileSize)
+	if access == space.Random && f.hot.note(ino, p.fileSize, f.parts.Data.CacheSize()) {
+		access = space.Hot
+	}
+	if ahead.length > 0 {
+		if next, err := f.plan(ino, ahead.off, ahead.length); err == nil { // the read itself will tell
+			f.parts.Data.Expect(next.parts, access)
+		}
+	}
+	for moves := 0; ; moves++ {
+		p.clearHoles(buf)
+		readErr := f.parts.Data.Read(ctx, buf, p.parts, access)
+		if readErr == nil {
+			return p.length, nil
+		}
+		f.parts.Policy.CatchUp(ctx)
+		tried := p
+		if p, err = f.plan(ino, off, len(buf)); err != nil || moves == maxMoves || slices.Equal(p.parts, tried.parts) {
+			return 0, readErr
+		}
+	}
+}

@@ -1,0 +1,140 @@
+// Package vfs has a volume's file operations, by name and by inode number. It is
+// the seam for front ends: each operation is one call that takes and returns
+// plain values. It knows neither FUSE, nor the database's engine, nor how
+// anything reaches a store. Permissions are for the front end to check.
+//
+// What POSIX calls an error comes back as a bare syscall.Errno.
+package vfs
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/space"
+	"github.com/porfs/porfs/fs/internal/tree"
+)
+
+// A CommitPolicy decides when changes are accepted, and how durable they become.
+type CommitPolicy interface {
+	// CheckWritable fails if changes are not accepted.
+	CheckWritable() error
+	// WaitForRoom waits until the spool can take more data.
+	WaitForRoom(context.Context) error
+	// Fsync makes all changes so far as durable as fsync promises.
+	Fsync(context.Context) error
+	// CatchUp looks for a newer head, if another machine writes them.
+	CatchUp(context.Context)
+}
+
+// A Spool takes the bytes that are written.
+type Spool interface {
+	// Append stores p at a new address that is a multiple of align.
+	Append(p []byte, align uint64) (addr uint64, err error)
+}
+
+// A Disk holds the database.
+type Disk interface {
+	// CheckMetadataRoom fails with ENOSPC if the metadata must not grow.
+	CheckMetadataRoom() error
+}
+
+// Parts are what an FS is made of.
+type Parts struct {
+	DB     meta.DB
+	Disk   Disk
+	Spool  Spool
+	Data   *space.Reader
+	Policy CommitPolicy
+	Now    func() time.Time
+}
+
+// An FS is safe for concurrent use.
+type FS struct {
+	parts Parts
+	// writeMu puts writes into the tree in the order of their addresses. It is
+	// taken before the locks of the spool and the database.
+	writeMu sync.Mutex
+	lastUse atomic.Int64
+
+	// Each of these has a lock of its own.
+	refs     references
+	pins     pins
+	streams  streams
+	hot      hotFiles
+	mappings mappings
+}
+
+// New returns the filesystem in a database.
+func New(parts Parts) *FS { return &FS{parts: parts} }
+
+// Close frees what open files still pin.
+func (f *FS) Close() { f.pins.close() }
+
+// LastUse returns when a file was last read or written, or else a time long ago.
+func (f *FS) LastUse() time.Time { return time.Unix(0, f.lastUse.Load()) }
+
+// NoteUse sets LastUse to now.
+func (f *FS) NoteUse() { f.lastUse.Store(f.parts.Now().UnixNano()) }
+
+// Fsync does what fsync does, for all files at once.
+func (f *FS) Fsync(ctx context.Context) error { return f.parts.Policy.Fsync(ctx) }
+
+// view runs fn on the current tree. If fn meets an inode that another machine
+// has deleted, it runs again on pinned trees.
+func view[T any](f *FS, fn func(tree.Reader) (T, error)) (result T, err error) {
+	keep := func(r tree.Reader) (err error) {
+		result, err = fn(r)
+		return err
+	}
+	err = f.parts.DB.View(func(r meta.Reader) error { return keep(tree.Reader{Reader: r}) })
+	if errors.Is(err, syscall.ESTALE) {
+		err = f.pins.view(keep)
+	}
+	return result, err
+}
+
+// viewInode is view for a question about one inode.
+func viewInode[T any](f *FS, ino uint64, fn func(tree.Reader, *tree.Inode) (T, error)) (T, error) {
+	return view(f, func(r tree.Reader) (result T, err error) {
+		n, err := r.Inode(ino)
+		if err != nil {
+			return result, err
+		}
+		return fn(r, n)
+	})
+}
+
+// update runs fn as one transaction. Inodes that it leaves without a name are
+// deleted with it, unless they are referenced.
+func (f *FS) update(fn func(*tree.Tx) error) error {
+	return f.transact(func(t *tree.Tx, _ meta.Tx) error { return fn(t) })
+}
+
+// grow is update for changes that take room, which a full disk refuses.
+func (f *FS) grow(fn func(*tree.Tx) error) error {
+	if err := f.parts.Disk.CheckMetadataRoom(); err != nil {
+		return err
+	}
+	return f.update(fn)
+}
+
+func (f *FS) transact(fn func(*tree.Tx, meta.Tx) error) error {
+	if err := f.parts.Policy.CheckWritable(); err != nil {
+		return err
+	}
+	return f.parts.DB.Update(func(tx meta.Tx) error {
+		t := tree.NewTx(tx, f.parts.Now())
+		err := fn(t, tx)
+		for _, ino := range t.Orphaned {
+			if err == nil && !f.refs.keepOrphan(ino) {
+				err = t.Purge(ino)
+			}
+		}
+		return err
+	})
+}
