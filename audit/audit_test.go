@@ -129,6 +129,9 @@ func TestSeenDamageOutlastsLuckySamples(t *testing.T) {
 }
 
 func TestThousandAudits(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long, and starts no goroutines that other tests do not")
+	}
 	for _, want := range []State{Healthy, Lost} {
 		w := newWorld(t, 1)
 		e := w.add("/f", mib)

@@ -100,6 +100,23 @@ func Open(opts Options) (*Auditor, error) {
 	return a, nil
 }
 
+// A Filesystem is a Volume that also has all else that an auditor works with.
+// The Volume of package fs is one.
+type Filesystem interface {
+	Volume
+	AuditDir() string
+	Client() *segment.Client
+	Keystore() *keystore.Keystore
+	Anchor() *anchor.Anchor
+}
+
+// OpenVolume is Open for an open volume of package fs, from which it sets Dir,
+// Volume, Segments, Keys and Anchor. The auditor must be closed before the volume.
+func OpenVolume(v Filesystem, opts Options) (*Auditor, error) {
+	opts.Dir, opts.Volume, opts.Segments, opts.Keys, opts.Anchor = v.AuditDir(), v, v.Client(), v.Keystore(), v.Anchor()
+	return Open(opts)
+}
+
 // assemble builds the parts of an auditor. None of them refers back to it.
 func assemble(opts Options, l *ledger.Ledger) *Auditor {
 	volume := opts.Volume

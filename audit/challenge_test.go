@@ -67,6 +67,9 @@ func distinct[T comparable](values []T) int {
 }
 
 func TestChallengesAreRandom(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long, and starts no goroutines that other tests do not")
+	}
 	w := newWorld(t, 1)
 	e := w.add("/f", 200_000)
 	records := map[fault.Op]int{}
@@ -176,6 +179,9 @@ func TestEveryResponseOfAProverIsChecked(t *testing.T) {
 }
 
 func TestEveryResponseToTicketsIsChecked(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long, and starts no goroutines that other tests do not")
+	}
 	w := newWorld(t, 1)
 	w.add("/f", 200_000)
 	for _, scheme := range ticketSchemes {

@@ -17,6 +17,9 @@ import (
 func every(d time.Duration) func(*world) { return func(w *world) { w.opts.Every = d } }
 
 func TestScheduleIsEvenAcrossRestarts(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long, and starts no goroutines that other tests do not")
+	}
 	synctest.Test(t, func(t *testing.T) {
 		const day = 24 * time.Hour
 		w := newWorld(t, 1)

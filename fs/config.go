@@ -8,27 +8,26 @@ import (
 
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/location"
-	"github.com/porfs/porfs/fs/internal/journal"
 )
 
 // SetPassphrase replaces the passphrase, in every store. The master key, and
 // with it the recovery key, stays the same.
 func (v *Volume) SetPassphrase(ctx context.Context, passphrase string) error {
-	master, _ := v.keys.Master()
+	master, _ := v.stores.Keys.Master()
 	wrapped, err := master.Wrap(passphrase)
 	if err != nil {
 		return err
 	}
-	return v.reconfigure(ctx, func(ctx context.Context) error {
+	return v.reconfigure(ctx, func() error {
 		// A store that missed the change would still open with the old passphrase.
-		return v.anchor.UpdateConfig(ctx, 0, func(c *anchor.Config) { c.WrappedKey = wrapped })
+		return v.stores.Anchor.UpdateConfig(ctx, 0, func(c *anchor.Config) { c.WrappedKey = wrapped })
 	})
 }
 
 // ReplaceStore puts an empty store in the place of one of the volume's. Its
 // pieces are missing until they are repaired.
 func (v *Volume) ReplaceStore(ctx context.Context, slot int, loc location.Location) error {
-	pool, stores := v.client.Pool(), v.state.Stores()
+	stores := v.state.Stores()
 	switch {
 	case len(stores) == 1:
 		return errors.New("the volume has one store, so there is nothing to rebuild another from; copy its objects and mount the copy")
@@ -38,72 +37,40 @@ func (v *Volume) ReplaceStore(ctx context.Context, slot int, loc location.Locati
 	if err := checkApart(loc, slices.Delete(stores, slot, slot+1)); err != nil {
 		return err
 	}
-	return v.reconfigure(ctx, func(ctx context.Context) error {
-		if err := v.checkReplacement(ctx, slot, loc); err != nil {
+	return v.reconfigure(ctx, func() error {
+		if err := v.stores.CheckReplacement(ctx, slot, loc); err != nil {
+			return err
+		}
+		survey, err := v.standing.Survey(ctx)
+		if err != nil {
 			return err
 		}
 		// Repair rebuilds only what the current head needs. A store that does not
 		// answer must be replaceable, since a branch cannot be dropped without it.
-		if survey, _, err := v.survey(ctx, func() (journal.Head, error) { return v.current(), nil }); err != nil {
-			return err
-		} else if forked := v.Standing().Forked; forked != nil && survey.Missed[slot] == nil {
+		if forked := v.Standing().Forked; forked != nil && survey.Missed[slot] == nil {
 			return fmt.Errorf("the store may hold the only copy of a branch, so that must be dropped first: %w", forked)
 		}
-		store, err := v.state.home.member(ctx, loc)
-		if err == nil {
-			err = loc.Prepare(ctx)
-		}
-		if err != nil {
+		if err := v.stores.Replace(ctx, slot, loc); err != nil {
 			return err
 		}
-		old := pool.At(slot)
-		pool.Replace(slot, store)
-		err = v.anchor.UpdateConfig(ctx, v.client.Layout().SpareStores(pool.Len()), func(c *anchor.Config) {
-			c.Stores[slot] = loc.String()
-		})
-		if err != nil {
-			pool.Replace(slot, old)
-			return err
-		}
-		pool.Replace(slot, v.guard(store, loc))
-		return v.writer.lease.Renew(ctx)
+		return v.writer.Lease.Renew(ctx)
 	})
 }
 
-// checkReplacement also accepts a store that an earlier attempt began to fill.
-func (v *Volume) checkReplacement(ctx context.Context, slot int, loc location.Location) error {
-	err := v.state.home.checkEmpty(ctx, loc)
-	if !errors.Is(err, anchor.ErrVolumeThere) {
-		return err
-	}
-	sealed, readErr := v.state.home.readConfig(ctx, loc)
-	if readErr == nil {
-		master, _ := v.keys.Master()
-		if _, itsSlot, openErr := sealed.Open(master); openErr == nil && itsSlot == slot {
-			return nil
-		}
-	} else if errors.Is(readErr, anchor.ErrNoVolume) && loc == v.state.Stores()[slot] {
-		return nil // wiped, and written to since
-	}
-	return err
-}
-
 // reconfigure changes the configuration under the lease, and remembers the result.
-func (v *Volume) reconfigure(ctx context.Context, change func(context.Context) error) error {
-	w := v.writer
-	if w == nil {
-		return ErrReadOnly
-	}
-	w.configMu.Lock()
-	defer w.configMu.Unlock()
-	if err := v.Refresh(ctx); err != nil {
-		return err
-	}
-	if err := change(ctx); err != nil {
-		return err
-	}
-	if err := v.state.adopt(v.anchor.Config()); err != nil {
-		return err
-	}
-	return v.state.save()
+func (v *Volume) reconfigure(ctx context.Context, change func() error) error {
+	return v.callWriter(func() error {
+		v.configMu.Lock()
+		defer v.configMu.Unlock()
+		if err := v.writer.Lease.Check(ctx); err != nil {
+			return err
+		}
+		if err := change(); err != nil {
+			return err
+		}
+		if err := v.state.dir.Adopt(v.stores.Anchor.Config()); err != nil {
+			return err
+		}
+		return v.state.dir.Save()
+	})
 }

@@ -15,6 +15,8 @@ import (
 
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/commit"
+	"github.com/porfs/porfs/fs/internal/statedir"
 	"github.com/porfs/porfs/fs/internal/tree"
 	"github.com/porfs/porfs/keystore"
 )
@@ -31,13 +33,13 @@ func TestOrderOfAFlush(t *testing.T) {
 		defer mu.Unlock()
 		var id segment.ID
 		if name, _, _ := strings.Cut(filepath.Base(op.Name), "."); op.Kind == fault.Put && id.UnmarshalText([]byte(name)) == nil {
-			if !s.keys.HasTags(id[:]) {
+			if !s.stores.Keys.HasTags(id[:]) {
 				t.Errorf("%s is uploaded before its pads are stored", op.Name)
 			}
 		} else if isHeadWrite(op) && atHead == nil {
 			atHead = w.clone(t)
 		}
-		if s.spool.Size() == 0 {
+		if s.local.Spool.Size() == 0 {
 			t.Errorf("the spool is empty before %s %s", op.Kind, op.Name)
 		}
 		return nil
@@ -45,7 +47,7 @@ func TestOrderOfAFlush(t *testing.T) {
 	s.sync()
 	m.hook(nil)
 	atHead.wantWhole(s)
-	if size := s.spool.Size(); size != 0 {
+	if size := s.local.Spool.Size(); size != 0 {
 		t.Errorf("the spool keeps %d bytes after a sync", size)
 	}
 }
@@ -78,8 +80,8 @@ func TestChangesAreCommittedUnasked(t *testing.T) {
 	m := smallWorld(t).machine()
 	s := m.write()
 	must(t, s.WriteFile("a", []byte("alpha")))
-	for deadline := time.Now().Add(time.Minute); s.spool.Unsynced() > 0 && time.Now().Before(deadline); {
-		time.Sleep(pollInterval)
+	for deadline := time.Now().Add(time.Minute); s.local.Spool.Unsynced() > 0 && time.Now().Before(deadline); {
+		time.Sleep(50 * time.Millisecond)
 	}
 	s.crash()
 	m.disk = m.disk.CrashClone(vfs.CrashCloneCfg{})
@@ -106,7 +108,7 @@ func TestLostSpoolGivesErrorsNotZeros(t *testing.T) {
 	s := m.write().put("kept", "in the store")
 	s.sync()
 	s.put("lost", "in the spool").crash()
-	must(t, m.disk.RemoveAll(s.disk.Path("spool")))
+	must(t, m.disk.RemoveAll(s.local.Disk.Path("spool")))
 
 	check := func(s *session) {
 		t.Helper()
@@ -119,7 +121,7 @@ func TestLostSpoolGivesErrorsNotZeros(t *testing.T) {
 	}
 	s = m.write().put("later", "takes other addresses")
 	check(s)
-	wantIs(t, s.Sync(t.Context()), errSpoolGap)
+	wantIs(t, s.Sync(t.Context()), commit.ErrSpoolGap)
 	s.close()
 	check(w.machine().open(Options{}))
 }
@@ -128,9 +130,9 @@ func TestLostSpoolGivesErrorsNotZeros(t *testing.T) {
 // spool, and no later flush would empty it.
 func TestSpoolEmptiesIfTheKeystoreCannotBeWritten(t *testing.T) {
 	s := smallWorld(t).machine().write().put("a", "alpha")
-	must(t, os.WriteFile(s.state.path(keystoreDir, "head"), []byte("damaged"), 0o600))
-	wantError(t, s.writer.flush(t.Context(), nil), "newest head")
-	if size := s.spool.Size(); size != 0 {
+	must(t, os.WriteFile(s.state.dir.Path(statedir.KeystoreDir, "head"), []byte("damaged"), 0o600))
+	wantError(t, s.writer.Committer.Flush(t.Context(), nil), "newest head")
+	if size := s.local.Spool.Size(); size != 0 {
 		t.Errorf("the spool keeps %d bytes that are in the store", size)
 	}
 }
@@ -150,6 +152,9 @@ func TestStoreLearnsNoNameAndNoContent(t *testing.T) {
 }
 
 func TestSyncCostsWhatChanged(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long, and starts no goroutines that other tests do not")
+	}
 	const files, perFolder = 100_000, 1000
 	w := newWorld(t, 1, InitOptions{Layout: segment.DefaultLayout(1)})
 	m := w.machine()
@@ -165,7 +170,7 @@ func TestSyncCostsWhatChanged(t *testing.T) {
 		must(t, err)
 	}
 	uploaded := func(work func()) int64 {
-		meter := s.client.Pool().At(0).Meter
+		meter := s.stores.Client.Pool().At(0).Meter
 		before := meter.Stats().BytesWritten
 		work()
 		return meter.Stats().BytesWritten - before
@@ -188,7 +193,7 @@ func TestSyncCostsWhatChanged(t *testing.T) {
 func TestFullSpoolWaitsForTheStore(t *testing.T) {
 	w := smallWorld(t)
 	m := w.machine()
-	s := m.open(Options{Mode: Write, SpoolSize: 64 << 10, patience: time.Minute})
+	s := m.open(Options{Mode: Write, SpoolSize: 64 << 10, timeout: time.Minute})
 	refused := make(chan struct{})
 	var once sync.Once
 	m.links[0].SetHook(func(context.Context, fault.Op) error {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/internal/ctxsync"
 )
 
 func TestFollowerShowsOneStateAndNeverGoesBack(t *testing.T) {
@@ -39,7 +40,7 @@ func TestFollowerShowsOneStateAndNeverGoesBack(t *testing.T) {
 				must(t, <-done)
 				ended, checked = true, 0
 			}
-			must(t, sleep(t.Context(), 5*time.Millisecond)) // leaves the writer some room
+			must(t, ctxsync.Sleep(t.Context(), 5*time.Millisecond)) // leaves the writer some room
 			oldest := max(shown, model.promises().synced)
 			if follower.Refresh(t.Context()) != nil {
 				continue // with no grace, the writer can outrun it

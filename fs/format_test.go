@@ -142,7 +142,7 @@ func TestFormatIsAsDocumented(t *testing.T) {
 	decoder, err := zstd.NewReader(nil, zstd.WithDecoderMaxWindow(1<<20))
 	must(t, err)
 	defer decoder.Close()
-	r := plainReader{t, s.client, decoder}
+	r := plainReader{t, s.stores.Client, decoder}
 
 	var head struct {
 		Placed     int

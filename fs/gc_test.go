@@ -19,6 +19,7 @@ import (
 	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/tree"
+	"github.com/porfs/porfs/internal/ctxsync"
 	"github.com/porfs/porfs/keystore"
 )
 
@@ -42,7 +43,7 @@ func (w *world) wantTidy(s *session) {
 	w.t.Helper()
 	w.wantWhole(s)
 	pieces, heads := len(w.objects(0, "segments/")), len(w.objects(0, "heads/"))
-	if want := len(s.segments("")) * s.client.Layout().Pieces(); pieces != want || heads != anchor.Copies {
+	if want := len(s.segments("")) * s.stores.Client.Layout().Pieces(); pieces != want || heads != anchor.Copies {
 		w.t.Fatalf("the store holds %d pieces and %d copies of heads, want %d and %d", pieces, heads, want, anchor.Copies)
 	}
 }
@@ -121,7 +122,7 @@ func repeat(jobs ...func(context.Context)) (stop func()) {
 	var wg sync.WaitGroup
 	for _, job := range jobs {
 		wg.Go(func() {
-			for sleep(ctx, 5*time.Millisecond) == nil {
+			for ctxsync.Sleep(ctx, 5*time.Millisecond) == nil {
 				job(ctx)
 			}
 		})
@@ -136,7 +137,7 @@ func repeat(jobs ...func(context.Context)) (stop func()) {
 // finds anything lost.
 func auditing(t *testing.T, s *session, before func()) func(context.Context) {
 	auditor, err := audit.Open(audit.Options{
-		Dir: t.TempDir(), Volume: s.Volume, Segments: s.client, Keys: s.keys, Anchor: s.anchor, ReadOnly: s.writer == nil,
+		Dir: t.TempDir(), Volume: s.Volume, Segments: s.stores.Client, Keys: s.stores.Keys, Anchor: s.stores.Anchor, ReadOnly: s.writer == nil,
 		OnAlert: func(a audit.Alert) {
 			if a.State == audit.Lost {
 				t.Errorf("the auditor raises an alarm: %+v", a.Problems)
@@ -158,7 +159,7 @@ func TestGCRaces(t *testing.T) {
 		w, model := newWorld(t, 1, InitOptions{Tags: keystore.TagsRandom}), newModel(seed)
 		m, rng, damage := w.machine(), newRand(-seed), newRand(1000+seed)
 		for range 4 {
-			s := m.open(Options{Mode: Write, FlushEvery: 20 * time.Millisecond, patience: time.Minute})
+			s := m.open(Options{Mode: Write, FlushEvery: 20 * time.Millisecond, timeout: time.Minute})
 			model.resume(s)
 			reader := w.machine().open(Options{Mode: Follow})
 			stop := repeat(
@@ -263,8 +264,27 @@ func TestDryRunTellsAndChangesNothing(t *testing.T) {
 	s.close()
 	m.hook(nil)
 	done := m.write().gc(GCOptions{})
-	if told.FreedBytes == 0 || told.FreedBytes > done.FreedBytes || told.MovedBytes != done.MovedBytes || told.Rewritten != done.Rewritten {
+	done.DryRun = true
+	if told.FreedBytes == 0 || told != done {
 		t.Errorf("a dry run told %+v, and the pass did %+v", told, done)
+	}
+}
+
+func TestPassDoesWhatItsDryRunTold(t *testing.T) {
+	w, model := littered(t)
+	s := w.machine().write()
+	for round := range 12 {
+		if round%3 == 0 {
+			must(t, model.changes(s, 20))
+			s.sync()
+		}
+		w.pass(40 * time.Minute)
+		opts := GCOptions{Grace: time.Duration(round%4) * 30 * time.Minute, DryRun: true}
+		told := s.gc(opts)
+		opts.DryRun, told.DryRun = false, false
+		if done := s.gc(opts); told != done {
+			t.Errorf("in round %d a dry run told %+v, and the pass did %+v", round, told, done)
+		}
 	}
 }
 
@@ -300,7 +320,7 @@ func TestGCPrunesPads(t *testing.T) {
 	dropped := 0
 	for _, e := range append(before, s.segments("")...) {
 		_, needed, err := s.Segment(e.ID)
-		if must(t, err); s.keys.HasTags(e.ID[:]) != needed {
+		if must(t, err); s.stores.Keys.HasTags(e.ID[:]) != needed {
 			t.Errorf("segment %v: needed is %v, and so should having pads be", e.ID, needed)
 		}
 		if !needed {
@@ -318,10 +338,14 @@ func TestReplacedWriterDeletesNothing(t *testing.T) {
 	m := w.machine()
 	s := m.write()
 	var once sync.Once
+	lastBegun := func() string {
+		epoch, sequence := s.writer.LastBegun()
+		return fmt.Sprintf("%016x-%016x", epoch, sequence)
+	}
 	m.hook(func(op fault.Op) error {
 		if op.Kind == fault.List && op.Name == "segments/" {
 			once.Do(func() { w.machine().open(Options{Mode: Write, Takeover: true}).put("new", "theirs").close() })
-		} else if op.Kind == fault.Delete && !strings.Contains(op.Name, fmt.Sprintf("%016x-%016x", s.writer.lease.Epoch(), s.writer.sequence)) {
+		} else if op.Kind == fault.Delete && !strings.Contains(op.Name, lastBegun()) {
 			t.Errorf("%s is deleted", op.Name) // and is not its own last head, which came too late
 		}
 		return nil
@@ -436,12 +460,15 @@ func TestGCChecksEverySegmentAfterAnEarlierRelease(t *testing.T) {
 	s.put("a", "alpha").sync()
 	s.put("b", "beta").gc(GCOptions{Grace: time.Hour})
 	moved := s.segments(segment.KindData)[0]
-	must(t, s.writer.flush(t.Context(), func(context.Context, meta.Reader) ([]meta.Change, error) {
+	must(t, s.writer.Committer.Flush(t.Context(), func(context.Context, meta.Reader, uint64) ([]meta.Change, error) {
 		return []meta.Change{space.CatalogChange(moved)}, nil
 	}))
-	unmarked := s.writer.next(s.current())
-	unmarked.Line, unmarked.Past = "earlier release", append(unmarked.Past, journal.Ancestor{Line: unmarked.Line, Sequence: s.current().Number[1]})
-	must(t, s.writer.publish(t.Context(), unmarked, nil, nil))
+	s.close()
+	last := s.local.Head()
+	unmarked := last.Next(anchor.Number{last.Number[0], last.Number[1] + 1}, last.Line, last.Writer, w.now())
+	unmarked.Line, unmarked.Past = "earlier release", append(unmarked.Past, journal.Ancestor{Line: unmarked.Line, Sequence: last.Number[1]})
+	must(t, s.stores.Anchor.WriteHead(t.Context(), unmarked.Marshal()))
+	s = w.machine().write()
 	for piece := range 2 {
 		must(t, w.buckets[0].Put(t.Context(), moved.ID.PieceName(piece), make([]byte, moved.PieceSize())))
 	}

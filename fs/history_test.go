@@ -18,13 +18,12 @@ import (
 
 // image returns a daemon in the very state that s is in, as if its machine had been saved.
 func (m *machine) image(s *session) (*machine, *session) {
-	must(m.t, s.db.Commit())
+	must(m.t, s.local.DB.Commit())
 	stores, saved := m.clone(m.t), m.copy()
-	must(m.t, s.writer.lease.Release(m.t.Context()))
+	must(m.t, s.writer.FreeClaim(m.t.Context()))
 	image := saved.write()
 	m.rollBack(stores)
-	image.writer.lease, image.writer.line, image.writer.sequence = s.writer.lease, s.writer.line, s.writer.sequence
-	image.writer.tail = s.writer.tail
+	image.writer.BecomeImageOf(s.writer)
 	return saved, image
 }
 
@@ -116,7 +115,7 @@ func TestHeadOfACopyIsNotTakenForOnesOwn(t *testing.T) {
 	b, before := a.copy(), w.clone(t)
 	s := b.write().put("b", "by the copy....")
 	b.atHead(errRefused, func() {})
-	wantError(t, s.writer.flush(t.Context(), nil), "refused for the test")
+	wantError(t, s.writer.Committer.Flush(t.Context(), nil), "refused for the test")
 	s.crash()
 	b.hook(nil)
 	w.rollBack(before)
@@ -134,7 +133,7 @@ func TestHeadsThatNobodyWasPromisedAreNoBranches(t *testing.T) {
 	s := m.write().put("a", "alpha")
 	m.atHead(fault.After(errRefused), func() {})
 	for range 3 {
-		wantIs(t, s.writer.flush(t.Context(), nil), errRefused)
+		wantIs(t, s.writer.Committer.Flush(t.Context(), nil), errRefused)
 	}
 	s.crash()
 	m.hook(nil)
@@ -154,7 +153,7 @@ func TestSyncAfterARollbackWritesAllMetadataAgain(t *testing.T) {
 		w := smallWorld(t)
 		s, before := w.machine().write(), w.clone(t)
 		s.put("big", "").sync()
-		s.writer.tail = nil // as after an entry that is too large to be repeated
+		s.writer.Committer.ForgetTail() // as after an entry that is too large to be repeated
 		w.rollBack(before)
 		want := content{"big": ""}
 		if change {
@@ -200,6 +199,9 @@ func TestReaderRefusesAForkThatHidesARollback(t *testing.T) {
 
 // A head remembers only so many lines, and garbage collection takes the older heads.
 func TestForkIsRefusedHoweverMuchHasHappenedSince(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long, and starts no goroutines that other tests do not")
+	}
 	for _, rolledBack := range []bool{false, true} {
 		w := smallWorld(t)
 		m, other := w.machine(), w.machine()
@@ -227,7 +229,7 @@ func TestGoingBackWithoutOlderHeadsKeepsTheEntriesBeforeTheLostOne(t *testing.T)
 	s := m.write().put("b", "beta")
 	s.close()
 	w.lose("heads/0000000000000001")
-	w.lose(piecesOf(s.current().Journal[1].Segments[0].ID))
+	w.lose(piecesOf(s.local.Head().Journal[1].Segments[0].ID))
 	w.machine().open(Options{Rollback: AcceptRollback}).want(content{"a": "alpha"})
 }
 
@@ -267,7 +269,7 @@ func TestLostDataIsNotTakenFromAResumedImagesHead(t *testing.T) {
 	lost := slices.DeleteFunc(s.segments(segment.KindData), func(e segment.Entry) bool { return e.ID == before[0].ID })
 	s.put("c", "").sync()
 	s.put("d", "").sync()
-	newest := s.current().Number
+	newest := s.local.Head().Number
 	for name := range w.objects(0, "heads/") {
 		if !strings.HasPrefix(name, fmt.Sprintf("heads/%016x-%016x", newest[0], newest[1])) {
 			must(t, w.buckets[0].Delete(t.Context(), name))
@@ -285,8 +287,8 @@ func TestLostDataIsNotTakenFromWhatACrashLeftInTheSpool(t *testing.T) {
 	w := smallWorld(t)
 	m := w.machine()
 	s := m.write()
-	_, err := s.spool.Append([]byte(strings.Repeat("no file refers to this", 1000)), 1)
-	must(t, errors.Join(err, s.spool.Sync()))
+	_, err := s.local.Spool.Append([]byte(strings.Repeat("no file refers to this", 1000)), 1)
+	must(t, errors.Join(err, s.local.Spool.Sync()))
 	s.crash()
 	other := w.machine().open(Options{Mode: Write, Takeover: true})
 	other.put("a", "by another machine").sync()
@@ -311,7 +313,7 @@ func TestSequenceRisesAfterGoingBackToALongerLine(t *testing.T) {
 	heads := w.objects(0, "heads/")
 	w.lose("heads/")
 	short := behind.open(Options{Mode: Write, Rollback: KeepLocal})
-	lost, shortTip := short.segments(segment.KindMetadata), short.current().Number
+	lost, shortTip := short.segments(segment.KindMetadata), short.local.Head().Number
 	short.close()
 	for name, size := range heads {
 		must(t, w.buckets[0].Put(t.Context(), name, simRead(longer.buckets[0].MemoryStore, name, size)))
@@ -322,7 +324,7 @@ func TestSequenceRisesAfterGoingBackToALongerLine(t *testing.T) {
 
 	back := w.machine().open(Options{Mode: Write, Rollback: AcceptRollback})
 	back.want(want)
-	if parent := back.current().Past[len(back.current().Past)-1]; parent.Sequence <= shortTip[1] || back.current().Number[1] <= parent.Sequence {
-		t.Errorf("after %v, head %v follows sequence %d", shortTip, back.current().Number, parent.Sequence)
+	if parent := back.local.Head().Past[len(back.local.Head().Past)-1]; parent.Sequence <= shortTip[1] || back.local.Head().Number[1] <= parent.Sequence {
+		t.Errorf("after %v, head %v follows sequence %d", shortTip, back.local.Head().Number, parent.Sequence)
 	}
 }

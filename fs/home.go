@@ -9,9 +9,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/location"
+	"github.com/porfs/porfs/fs/internal/remote"
+	"github.com/porfs/porfs/fs/internal/statedir"
+	"github.com/porfs/porfs/internal/userdir"
 	"github.com/porfs/porfs/keystore"
 )
 
@@ -19,41 +21,35 @@ import (
 type Home struct {
 	Dir string
 
-	dial func(location.Location) backend.Store // for tests
+	dial remote.Dialer // for tests
 }
 
-func (h Home) member(ctx context.Context, loc location.Location) (*backend.Member, error) {
-	if h.dial != nil {
-		return backend.NewMember(loc.Name(), h.dial(loc)), nil
+// DefaultHome returns the home that the porfs command uses unless it is told
+// otherwise: $PORFS_HOME, or porfs in the user's folder for state.
+func DefaultHome() (Home, error) {
+	dir := os.Getenv("PORFS_HOME")
+	var err error
+	if dir == "" {
+		dir, err = userdir.State()
 	}
-	return loc.Open(ctx)
-}
-
-func (h Home) pool(ctx context.Context, locs []location.Location) (*backend.Pool, error) {
-	members := make([]*backend.Member, len(locs))
-	for slot, loc := range locs {
-		var err error
-		if members[slot], err = h.member(ctx, loc); err != nil {
-			return nil, err
-		}
+	if err == nil {
+		dir, err = filepath.Abs(dir)
 	}
-	return backend.NewPool(members...), nil
+	if err != nil {
+		return Home{}, fmt.Errorf("finding a folder for local state: %w; set PORFS_HOME", err)
+	}
+	return Home{Dir: dir}, nil
 }
 
 // Known returns the volumes that this machine has opened. One whose record is
 // damaged is left out, until Find is given its store.
 func (h Home) Known() ([]*State, error) {
-	entries, err := os.ReadDir(h.Dir)
-	if err != nil && !errors.Is(err, os.ErrNotExist) {
-		return nil, fmt.Errorf("listing the known volumes: %w", err)
-	}
+	dirs, err := statedir.Known(h.Dir)
 	var states []*State
-	for _, e := range entries {
-		if s, err := h.load(e.Name()); err == nil && !s.record.Retired {
-			states = append(states, s)
-		}
+	for _, dir := range dirs {
+		states = append(states, &State{h, dir})
 	}
-	return states, nil
+	return states, err
 }
 
 // Find returns the state of the volume in a store. It asks the store only if
@@ -69,9 +65,9 @@ func (h Home) Find(ctx context.Context, loc location.Location, secret func() (st
 		if _, err := s.Keystore(); !errors.Is(err, os.ErrNotExist) {
 			return s, err
 		}
-		loc = s.stores[slot]
+		loc = s.Stores()[slot]
 	}
-	sealed, err := h.readConfig(ctx, loc)
+	sealed, err := h.dial.ReadConfig(ctx, loc)
 	if err != nil {
 		return nil, err
 	}
@@ -89,7 +85,11 @@ func (h Home) Find(ctx context.Context, loc location.Location, secret func() (st
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", loc.Name(), err)
 	}
-	return h.settle(config, master, slot, loc)
+	dir, err := statedir.Register(h.Dir, config, master, slot, loc)
+	if err != nil {
+		return nil, err
+	}
+	return &State{h, dir}, nil
 }
 
 // remembered looks for a store among those of the known volumes. An address
@@ -100,7 +100,7 @@ func (h Home) remembered(loc location.Location) (found *State, slot int, err err
 		return nil, 0, err
 	}
 	for _, s := range states {
-		if i := slices.Index(s.stores, loc); i >= 0 {
+		if i := slices.Index(s.Stores(), loc); i >= 0 {
 			return s, i, nil
 		}
 	}
@@ -108,7 +108,7 @@ func (h Home) remembered(loc location.Location) (found *State, slot int, err err
 		return nil, 0, nil
 	}
 	for _, s := range states {
-		i := slices.IndexFunc(s.stores, func(known location.Location) bool {
+		i := slices.IndexFunc(s.Stores(), func(known location.Location) bool {
 			return known.Name() == loc.Name() && (loc.String() == loc.Name() || strings.Contains(known.String(), "endpoint="))
 		})
 		if i >= 0 && found != nil {
@@ -118,20 +118,6 @@ func (h Home) remembered(loc location.Location) (found *State, slot int, err err
 		}
 	}
 	return found, slot, nil
-}
-
-func (h Home) readConfig(ctx context.Context, loc location.Location) (*anchor.Sealed, error) {
-	store, err := h.member(ctx, loc)
-	if err != nil {
-		return nil, err
-	}
-	sealed, err := anchor.ReadConfig(ctx, store)
-	if errors.Is(err, anchor.ErrNoVolume) {
-		return nil, fmt.Errorf("%s %w; make one with porfs init", loc.Name(), err)
-	} else if err != nil {
-		return nil, store.Blame(err)
-	}
-	return sealed, nil
 }
 
 func unlock(loc location.Location, sealed *anchor.Sealed, secret string) (keystore.MasterKey, error) {
@@ -147,42 +133,9 @@ func unlock(loc location.Location, sealed *anchor.Sealed, secret string) (keysto
 // knownKey returns the master key of a volume that has moved to a new address.
 func (h Home) knownKey(sealed *anchor.Sealed) (keystore.MasterKey, bool) {
 	for _, id := range sealed.Volumes() {
-		if keys, err := keystore.Open(filepath.Join(h.Dir, id, keystoreDir)); err == nil {
+		if keys, err := keystore.Open(filepath.Join(h.Dir, id, statedir.KeystoreDir)); err == nil {
 			return keys.Master()
 		}
 	}
 	return keystore.MasterKey{}, false
-}
-
-// settle makes or completes the state of a volume that was found at loc.
-func (h Home) settle(config anchor.Config, master keystore.MasterKey, slot int, loc location.Location) (*State, error) {
-	s, err := h.load(config.Volume)
-	recorded := err == nil && !s.record.Retired
-	if errors.Is(err, anchor.ErrNewerFormat) {
-		return nil, err
-	} else if err != nil {
-		s = h.newState(config.Volume)
-	}
-	if err := s.adopt(config); err != nil {
-		return nil, err
-	}
-	keys, err := s.Keystore()
-	if errors.Is(err, os.ErrNotExist) {
-		_, err = keystore.Create(s.path(keystoreDir), master, config.Tags)
-	} else if err == nil && recorded && !s.stores[slot].SamePlace(loc) {
-		// Until a head has been seen at the address on record, it is only a guess.
-		if seen, err := keys.NewestHead(); err != nil || seen != [2]uint64{} {
-			s.visit = &visit{slot, s.stores[slot]}
-		}
-	}
-	if s.visit == nil && !s.stores[slot].SamePlace(loc) {
-		s.record.Unverified = true
-	}
-	if s.record.Retired = false; !s.stores[slot].SamePlace(loc) || s.stores[slot].Place() == loc.Place() {
-		s.stores[slot] = loc
-	}
-	if err != nil && !errors.Is(err, os.ErrExist) { // another process was first
-		return nil, err
-	}
-	return s, s.save()
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/porfs/porfs/backend/location"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/journal"
+	"github.com/porfs/porfs/fs/internal/statedir"
 	"github.com/porfs/porfs/keystore"
 )
 
@@ -49,7 +50,7 @@ func (h Home) Init(ctx context.Context, stores []location.Location, opts InitOpt
 		config.Stores = append(config.Stores, loc.String())
 	}
 	for _, loc := range stores {
-		if err := h.checkEmpty(ctx, loc); err != nil {
+		if err := h.dial.CheckEmpty(ctx, loc); err != nil {
 			return nil, err
 		}
 	}
@@ -64,28 +65,27 @@ func (h Home) Init(ctx context.Context, stores []location.Location, opts InitOpt
 			return nil, err
 		}
 	}
-	s := h.newState(config.Volume)
-	s.record.Config, s.stores = config, slices.Clone(stores)
+	s := &State{h, statedir.New(h.Dir, config, stores)}
 	if err := s.create(ctx, master); err != nil {
 		return nil, errors.Join(err, os.RemoveAll(s.Dir()))
 	}
 	if err := h.retire(stores); err != nil {
 		return nil, err
 	}
-	return s, s.save()
+	return s, s.dir.Save()
 }
 
 func (s *State) create(ctx context.Context, master keystore.MasterKey) error {
-	keys, err := keystore.Create(s.path(keystoreDir), master, s.record.Config.Tags)
+	keys, err := keystore.Create(s.dir.Path(statedir.KeystoreDir), master, s.Config().Tags)
 	if err != nil {
 		return err
 	}
-	for _, loc := range s.stores {
+	for _, loc := range s.Stores() {
 		if err := loc.Prepare(ctx); err != nil {
 			return err
 		}
 	}
-	pool, err := s.Pool(ctx)
+	pool, err := s.home.dial.Pool(ctx, s.Stores())
 	if err != nil {
 		return err
 	}
@@ -93,7 +93,7 @@ func (s *State) create(ctx context.Context, master keystore.MasterKey) error {
 	if err := keys.SawHead(first.Number); err != nil {
 		return err
 	}
-	return anchor.New(pool, master, s.record.Config).Create(ctx, first.Marshal())
+	return anchor.New(pool, master, s.Config()).Create(ctx, first.Marshal())
 }
 
 // checkApart refuses a store that is one of the others under the same name.
@@ -104,31 +104,12 @@ func checkApart(loc location.Location, others []location.Location) error {
 	return nil
 }
 
-// checkEmpty accepts a directory that is yet to be made.
-func (h Home) checkEmpty(ctx context.Context, loc location.Location) error {
-	if dir, ok := loc.Dir(); ok && h.dial == nil {
-		if _, err := os.Stat(dir); errors.Is(err, os.ErrNotExist) {
-			return nil
-		}
-	}
-	store, err := h.member(ctx, loc)
-	if err != nil {
-		return err
-	}
-	if err = anchor.CheckEmpty(ctx, store); errors.Is(err, anchor.ErrVolumeThere) {
-		return fmt.Errorf("%s %w; mount it, or choose another place", loc.Name(), err)
-	}
-	return store.Blame(err)
-}
-
 // retire stops the addresses of a new volume from leading to an earlier one.
-// Its keys stay, and Find takes it up again if it turns up elsewhere.
 func (h Home) retire(stores []location.Location) error {
-	states, err := h.Known()
-	for _, s := range states {
-		if err == nil && slices.ContainsFunc(s.stores, func(loc location.Location) bool { return slices.Contains(stores, loc) }) {
-			s.record.Retired = true
-			err = s.save()
+	dirs, err := statedir.Known(h.Dir)
+	for _, dir := range dirs {
+		if err == nil && slices.ContainsFunc(dir.Stores(), func(loc location.Location) bool { return slices.Contains(stores, loc) }) {
+			err = dir.Retire()
 		}
 	}
 	return err

@@ -1,8 +1,8 @@
 package fs
 
 import (
-	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"os"
 	"strings"
@@ -16,7 +16,7 @@ import (
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/segment"
-	"github.com/porfs/porfs/fs/internal/usage"
+	"github.com/porfs/porfs/fs/internal/statedir"
 )
 
 func wantIs(t *testing.T, err, target error) {
@@ -140,9 +140,9 @@ func TestUnacknowledgedHead(t *testing.T) {
 					s.put("later", want["later"])
 				}
 			})
-			flush := func() error { return s.writer.flush(t.Context(), nil) }
+			flush := func() error { return s.writer.Committer.Flush(t.Context(), nil) }
 			if checkpoint {
-				flush = func() error { return s.writer.writeCheckpoint(t.Context()) }
+				flush = func() error { return s.writer.Committer.Checkpoint(t.Context(), nil) }
 			}
 			wantIs(t, flush(), errRefused)
 			s.crash()
@@ -174,20 +174,24 @@ func TestCopiedStateFolder(t *testing.T) {
 func TestStateFromTheMiddleOfAHead(t *testing.T) {
 	w := smallWorld(t)
 	m := w.machine()
-	s := m.write()
+	s, want := m.write(), content{"a": "alpha", "b": "beta"}
+	for i := range 100 { // beside a large checkpoint, the pass leaves the journal alone
+		want[fmt.Sprint(i)] = ""
+		must(t, s.WriteFile(fmt.Sprint(i), nil))
+	}
+	must(t, s.writer.Committer.Checkpoint(t.Context(), nil))
 	s.put("a", "alpha").sync()
 	s.put("b", "beta").sync()
 	var image *vfs.MemFS
 	m.atHead(nil, func() { image = m.disk.CrashClone(vfs.CrashCloneCfg{}) })
-	must(t, s.collecting(t.Context(), func(ctx context.Context) error {
-		c := &collection{v: s.Volume}
-		return errors.Join(c.withSurvey(ctx, func(u *usage.Survey) error { return c.giveUp(ctx, u, c.choose(u)) }), c.sweep(ctx))
-	}))
+	if report := s.gc(GCOptions{}); report.Rewritten != 2 || len(s.local.Head().Journal) == 0 {
+		t.Fatalf("the pass must move the data and write no checkpoint; it did %+v", report)
+	}
 	s.close()
 
 	m.disk = image
-	m.write().want(content{"a": "alpha", "b": "beta"}).close()
-	w.wantRecovered(content{"a": "alpha", "b": "beta"})
+	m.write().want(want).close()
+	w.wantRecovered(want)
 }
 
 // rolledBack returns a machine that has written "old" and then "new", and
@@ -279,7 +283,7 @@ func TestLostJournalEntry(t *testing.T) {
 	behind.open(Options{}).close()
 	s := author.write().put("b", "beta")
 	s.close()
-	w.lose(piecesOf(s.current().Journal[1].Segments[0].ID))
+	w.lose(piecesOf(s.local.Head().Journal[1].Segments[0].ID))
 
 	for _, m := range []*machine{w.machine(), behind} {
 		wantIs(t, m.refuses(Options{Mode: Write}, "--accept-rollback"), segment.ErrLost)
@@ -327,7 +331,7 @@ func TestNewerLocalStateIsRefused(t *testing.T) {
 	m := smallWorld(t).machine()
 	s := m.write()
 	s.close()
-	name := s.state.path(recordFile)
+	name := s.state.dir.Path(statedir.RecordFile)
 	data, err := os.ReadFile(name)
 	must(t, err)
 	newer := strings.Replace(string(data), `"version": 1`, `"version": 2`, 1)
@@ -344,7 +348,7 @@ func TestDamagedRecordCostsNoFsyncedData(t *testing.T) {
 	m := w.machine()
 	s := m.write().put("a", "alpha")
 	s.crash()
-	must(t, os.WriteFile(s.state.path(recordFile), []byte("{"), 0o600))
+	must(t, os.WriteFile(s.state.dir.Path(statedir.RecordFile), []byte("{"), 0o600))
 	m.open(Options{Mode: Write, Takeover: true}).close()
 	w.wantRecovered(content{"a": "alpha"})
 }

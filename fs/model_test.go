@@ -43,7 +43,7 @@ func newRand(seed int) *rand.Rand { return rand.New(rand.NewPCG(uint64(seed), 0)
 
 // read returns every file, and checks the tree's counters against them.
 func (s *session) read() (content, error) {
-	state := s.db.Snapshot()
+	state := s.local.DB.Snapshot()
 	defer state.Close()
 	r, got := tree.Reader{Reader: state}, content{}
 	var counted tree.Totals
@@ -246,7 +246,7 @@ func (m *model) burst(s *session) (err error) {
 		if err == nil {
 			err = m.change(s)
 		}
-		s.writer.keepStage()
+		s.writer.Committer.KeepStage()
 	}
 	return err
 }
@@ -307,7 +307,7 @@ func collect(s *session) error {
 
 // packEarly does what the writer does by itself only with far more data.
 func packEarly(s *session) error {
-	return s.once(context.Background(), func(ctx context.Context, w *writer) error { return w.packAhead(ctx) })
+	return s.writer.RunJob(context.Background(), s.writer.Committer.PackAhead)
 }
 
 // step does one thing of the mixed workload.

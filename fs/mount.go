@@ -26,6 +26,9 @@ func CheckMount(dir string, opts MountOptions) error { return fuse.Check(dir, op
 // Mount shows the volume in a folder, which it makes if need be. The mount is
 // read-only unless the volume was opened with Write. It can be called once.
 func (v *Volume) Mount(dir string, opts MountOptions) (*Mount, error) {
+	if err := v.call(func() error { return nil }); err != nil {
+		return nil, err
+	}
 	if opts.Source == "" {
 		opts.Source = v.state.Stores()[0].Name()
 	}
@@ -35,24 +38,24 @@ func (v *Volume) Mount(dir string, opts MountOptions) (*Mount, error) {
 	server, err := fuse.Mount(v.files, dir, fuse.Options{
 		Source: opts.Source, Options: opts.Options, ReadOnly: v.writer == nil,
 		Following: v.opts.Mode == Follow && v.opts.Snapshot == "",
-		Free:      v.free, Log: v.opts.Log, Guard: v.failstop,
+		Free:      v.free, Log: v.opts.Log, Guard: v.guard,
 	})
 	if err != nil {
 		return nil, err
 	}
 	v.files.NoteUse()
 	if v.opts.Mode == Follow {
-		v.follow()
+		v.replica.Follow(v.guard.Context(), v.background)
 	}
 	return &Mount{server}, nil
 }
 
 // free returns how much more file data fits. Only a directory store knows.
 func (v *Volume) free() int64 {
-	if v.disk.Free() < disk.Reserve {
+	if v.local.Disk.Free() < disk.Reserve {
 		return 0
 	}
-	room, stores, layout := int64(nominalRoom), v.state.Stores(), v.client.Layout()
+	room, stores, layout := int64(nominalRoom), v.state.Stores(), v.stores.Client.Layout()
 	for _, loc := range stores {
 		if dir, ok := loc.Dir(); ok {
 			share := min(nominalRoom, disk.New(v.opts.disk, dir).Free())

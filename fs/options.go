@@ -2,6 +2,8 @@ package fs
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"path/filepath"
 	"time"
 
@@ -9,6 +11,8 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/failstop"
+	"github.com/porfs/porfs/fs/internal/statedir"
 )
 
 // What Options fall back on.
@@ -64,35 +68,52 @@ type Options struct {
 	RemoteFsync bool // fsync waits for the stores
 
 	Log      zerolog.Logger
-	OnHead   func() // is told of each new head, and must not block
-	OnDamage func(segment.Info)
-	Fallback segment.Fallback
+	OnHead   func()             // is told of each new head, and must not block
+	OnDamage func(segment.Info) // is told of a segment that was found damaged, and must not block
+	Fallback segment.Fallback   // gets records that the stores will not serve
 
 	// For tests.
-	disk     vfs.FS
-	now      func() time.Time
-	fault    func() error
-	patience time.Duration
+	disk    vfs.FS
+	now     func() time.Time
+	fault   func() error
+	timeout time.Duration
 
 	stageSize   int64
 	segmentSize int
 }
 
-// fixed reports whether a reader stays with the state that it was opened on.
-func (o Options) fixed() bool { return o.Rollback != RefuseRollback || o.Head != "" }
+func (o Options) check() error {
+	switch {
+	case o.Snapshot+o.Head != "" && o.Mode != Follow:
+		return errors.New("a snapshot or an earlier head can only be opened for following")
+	case o.Unsynced && o.Mode != Inspect:
+		return errors.New("unsynced changes can only be opened for inspecting")
+	}
+	return nil
+}
 
-func (o Options) withDefaults(s *State) Options {
-	o.CacheDir = filepath.Join(cmp.Or(o.CacheDir, s.path("cache")), s.id)
+// complete fills in the defaults, and guards the callbacks, which any goroutine may call.
+func (o Options) complete(s *State, guard *failstop.Guard) Options {
+	o.CacheDir = filepath.Join(cmp.Or(o.CacheDir, s.dir.Path(statedir.CacheDir)), s.ID())
 	o.CacheSize = max(0, cmp.Or(o.CacheSize, DefaultCacheSize))
 	o.SpoolSize = cmp.Or(o.SpoolSize, DefaultSpoolSize)
-	o.stageSize = cmp.Or(o.stageSize, max(minStageSize, o.SpoolSize/maxStages))
 	o.FlushEvery = cmp.Or(o.FlushEvery, DefaultFlushEvery)
 	o.disk = cmp.Or(o.disk, vfs.Default)
 	if o.now == nil {
 		o.now = time.Now
 	}
-	if o.OnHead == nil {
-		o.OnHead = func() {}
+	onHead, onDamage, fallback := o.OnHead, o.OnDamage, o.Fallback
+	o.OnHead, o.OnDamage = func() {}, func(segment.Info) {}
+	if onHead != nil {
+		o.OnHead = func() { guard.Run(onHead) }
+	}
+	if onDamage != nil {
+		o.OnDamage = func(info segment.Info) { guard.Run(func() { onDamage(info) }) }
+	}
+	if fallback != nil {
+		o.Fallback = func(ctx context.Context, info segment.Info, missing []int, deliver func(int, []byte) bool) error {
+			return guard.Do(func() error { return fallback(ctx, info, missing, deliver) })
+		}
 	}
 	return o
 }

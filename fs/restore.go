@@ -35,21 +35,24 @@ type RestoreProblem struct {
 // symbolic link below target, and goes on after a problem with any one file.
 // progress may be nil.
 func (v *Volume) Restore(ctx context.Context, path, target string, progress func(done, total int64)) (RestoreReport, error) {
-	head, state := v.freeze()
-	defer state.Close()
-	report := RestoreReport{Head: cmp.Or(v.opts.Head, head.Number.String()), Time: head.Time, Problems: []RestoreProblem{}}
-	top, err := resolve(state, path)
-	if err != nil {
-		return report, err
-	}
-	job := restore.Job{
-		Tree: tree.Reader{Reader: state}, Files: v.files, Client: v.client, Progress: progress,
-		Problem: func(p restore.Problem) { report.Problems = append(report.Problems, RestoreProblem(p)) },
-		Reachable: func() error {
-			_, err := v.anchor.ListHeads(ctx, anchor.Number{1 << 62})
-			return err
-		},
-	}
-	report.Files, report.Bytes, err = job.Run(ctx, top, path, target)
+	report := RestoreReport{Problems: []RestoreProblem{}}
+	err := v.call(func() error {
+		head, state := v.local.Freeze()
+		defer state.Close()
+		report.Head, report.Time = cmp.Or(v.opts.Head, head.Number.String()), head.Time
+		job := restore.Job{
+			Tree: tree.Reader{Reader: state}, Files: v.files, Client: v.stores.Client, Progress: progress,
+			Problem: func(p restore.Problem) { report.Problems = append(report.Problems, RestoreProblem(p)) },
+			Reachable: func() error {
+				_, err := v.stores.Anchor.ListHeads(ctx, anchor.Number{1 << 62})
+				return err
+			},
+		}
+		top, err := job.Tree.Resolve(path)
+		if err == nil {
+			report.Files, report.Bytes, err = job.Run(ctx, top, path, target)
+		}
+		return err
+	})
 	return report, err
 }

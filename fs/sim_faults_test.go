@@ -268,23 +268,21 @@ func (s *simulation) loseMachine() string { return "a new machine is " + s.repla
 func (s *simulation) takeImage() string {
 	i := s.rng.IntN(len(s.machines))
 	image := s.machines[i].mount
-	if s.image != nil || image == nil || image.writer == nil || image.writer.deposed() != nil || image.writer.unsettled.Load() ||
-		len(image.writer.turn) > 0 || image.writer.wentBack.Load() {
+	if s.image != nil || image == nil || image.writer == nil || !image.writer.Idle() {
 		return ""
 	}
-	must(s.t, image.db.Commit())
+	must(s.t, image.local.DB.Commit())
 	twin := s.newProcess(s.cloneMachine(image.machine))
 	twin.shadow = s.shadows()
-	if image.writer.lease.Release(twin.ctx) != nil {
+	if image.writer.FreeClaim(twin.ctx) != nil {
 		return ""
 	} else if err := s.open(twin, s.places[image.state.Stores()[s.named]], Options{Mode: Write}); err != nil {
 		return ""
-	} else if twin.current().Digest() != image.current().Digest() {
+	} else if twin.local.Head().Digest() != image.local.Head().Digest() {
 		s.kill(twin)
 		return ""
 	}
-	w := twin.writer
-	w.lease, w.line, w.sequence, w.tail = image.writer.lease, image.writer.line, image.writer.sequence, image.writer.tail
+	twin.writer.BecomeImageOf(image.writer)
 	s.locked(func() {
 		twin.machine.mount, twin.shadow, image.frozen = twin, nil, make(chan struct{})
 		s.machines[i], s.image = twin.machine, image

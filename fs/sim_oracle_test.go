@@ -39,11 +39,12 @@ type simOracle struct {
 
 // A simHead is what one head needs.
 type simHead struct {
-	digest   string
-	parent   string
-	sequence uint64
-	metadata []simNeed
-	files    map[string][]simNeed // and snapshots
+	digest    string
+	parent    string
+	abandoned []string // the digests of its writer's failed attempts
+	sequence  uint64
+	metadata  []simNeed
+	files     map[string][]simNeed // and snapshots
 }
 
 // A simNeed is some bytes of a segment.
@@ -130,8 +131,12 @@ func (v *simView) keepChain(head journal.Head) {
 }
 
 // names reports whether any head has a file, however little is left of either.
-func (v *simView) names(file string) bool {
-	return slices.ContainsFunc(v.kept, func(h *simHead) bool { return h.files[file] != nil })
+// As for yields, a failed attempt from before the file was acknowledged does not count.
+func (v *simView) names(file string, acknowledged uint64) bool {
+	return slices.ContainsFunc(v.kept, func(h *simHead) bool {
+		givenUp := slices.ContainsFunc(v.kept, func(later *simHead) bool { return slices.Contains(later.abandoned, h.digest) })
+		return h.files[file] != nil && (h.sequence >= acknowledged || !givenUp)
+	})
 }
 
 // yields reports whether a file can be read from the head that acknowledged it,
@@ -217,6 +222,11 @@ func (o *simOracle) head(name string, data []byte) *simHead {
 	h = &simHead{
 		digest: head.Digest(), parent: simParent(head), sequence: head.Number[1],
 		metadata: wholeOf(head.Segments(layout)), files: map[string][]simNeed{},
+	}
+	for _, a := range head.Past {
+		if digest, ok := a.Abandoned(); ok {
+			h.abandoned = append(h.abandoned, digest)
+		}
 	}
 	o.heads[string(data)] = h
 	tables := o.tables(head.Streams())

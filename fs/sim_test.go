@@ -238,7 +238,7 @@ func (s *simulation) checkHealthy(p *simProcess) {
 	defer s.kill(fresh)
 	view, snapshots := s.oracle.view(stores), s.snapshots(fresh)
 	for _, name := range s.owedNames() {
-		if !view.names(name) && (p.opts.Mode == Follow || !p.machine.acked[name] || s.resumed) {
+		if !view.names(name, s.owed[name]) && (p.opts.Mode == Follow || !p.machine.acked[name] || s.resumed) {
 			continue
 		}
 		if isSnapshot(name) && slices.Contains(snapshots, name) && view.yields(name, s.owed[name]) {
@@ -300,6 +300,9 @@ func TestSimulation(t *testing.T) {
 }
 
 func TestSimulationReplays(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long, and starts no goroutines that other tests do not")
+	}
 	prepareSimulation(t)
 	for seed := 1; seed <= 5; seed++ {
 		first, _, _ := simulate(t, seed)

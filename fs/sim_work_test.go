@@ -57,7 +57,7 @@ func onWriter(work func(*simulation, *simProcess) string) func(*simulation) stri
 		p := s.anyWriter()
 		if p == nil {
 			return s.mountAny()
-		} else if p.writer.deposed() != nil && s.rng.IntN(2) == 0 {
+		} else if p.writer.Lease.Err() != nil && s.rng.IntN(2) == 0 {
 			return s.unmount(p)
 		}
 		return work(s, p)
@@ -125,7 +125,7 @@ func (s *simulation) mount(m *simMachine, at *simPlace, opts Options) error {
 }
 
 func (s *simulation) unmount(p *simProcess) string {
-	names, writes := s.names(p), p.writer != nil && p.writer.deposed() == nil
+	names, writes := s.names(p), p.writer != nil && p.writer.Lease.Err() == nil
 	must(s.t, p.auditor.Close())
 	err := p.Close(p.ctx)
 	if p.machine.mount = nil; err == nil && writes {
@@ -155,7 +155,7 @@ func (s *simulation) snapshots(p *simProcess) (names []string) {
 
 // names returns the files and snapshots that a process shows.
 func (s *simulation) names(p *simProcess) (names []string) {
-	state := p.db.Snapshot()
+	state := p.local.DB.Snapshot()
 	defer state.Close()
 	must(s.t, tree.Reader{Reader: state}.List(tree.Root, 0, func(e tree.Entry) error {
 		names = append(names, e.Name)
@@ -167,7 +167,7 @@ func (s *simulation) names(p *simProcess) (names []string) {
 func (s *simulation) acknowledged(p *simProcess, names []string) {
 	for _, name := range names {
 		if !s.released[name] {
-			s.owed[name], p.machine.acked[name] = cmp.Or(s.owed[name], p.current().Number[1]), true
+			s.owed[name], p.machine.acked[name] = cmp.Or(s.owed[name], p.local.Head().Number[1]), true
 		}
 	}
 }
@@ -216,7 +216,7 @@ func (s *simulation) sync(p *simProcess) string {
 	if err == nil {
 		s.acknowledged(p, names)
 	}
-	return fmt.Sprintf("%s syncs head %v without %d stores: %s", p.machine.name, p.current().Number, len(p.Missing()), outcome(err))
+	return fmt.Sprintf("%s syncs head %v without %d stores: %s", p.machine.name, p.local.Head().Number, len(p.Missing()), outcome(err))
 }
 
 func (s *simulation) snapshot(p *simProcess) string {
@@ -296,13 +296,13 @@ func (s *simulation) wait() string {
 	stuck := map[*simProcess]anchor.Number{}
 	for _, p := range s.mounts() {
 		if _, pending, _ := p.Pending(); pending && s.flushEvery < time.Minute {
-			stuck[p] = p.current().Number
+			stuck[p] = p.local.Head().Number
 		}
 	}
 	time.Sleep(anchor.LeaseTime + time.Second)
 	for p, head := range stuck {
 		status, err := p.auditor.Summary()
-		if must(s.t, err); p.current().Number == head && status.Settled == audit.Healthy {
+		if must(s.t, err); p.local.Head().Number == head && status.Settled == audit.Healthy {
 			s.fail("%s has uploaded nothing for a minute, and says healthy", p.machine.name)
 		}
 	}
@@ -354,7 +354,7 @@ func (s *simulation) dropBranches(p *simProcess) (did string) {
 		_, err := p.state.DropBranch(p.ctx, head)
 		s.locked(func() { after, s.beforeDeleting = s.oracle.view(s.disks()), nil })
 		for _, name := range s.owedNames() {
-			if before.names(name) && !after.names(name) || before.yields(name, s.owed[name]) && !after.yields(name, s.owed[name]) {
+			if before.names(name, s.owed[name]) && !after.names(name, s.owed[name]) || before.yields(name, s.owed[name]) && !after.yields(name, s.owed[name]) {
 				s.release(name)
 			}
 		}
@@ -372,7 +372,7 @@ func (s *simulation) giveUpLost(p *simProcess, status *audit.Status) (did string
 	}
 	var view *simView
 	s.locked(func() { view = s.oracle.view(s.disks()) })
-	view.keepChain(p.current())
+	view.keepChain(p.local.Head())
 	lost := status.LostFiles
 	if strings.Contains(status.Action, "snapshot delete") {
 		lost = slices.Concat(lost, status.LostSnapshots)

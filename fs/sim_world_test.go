@@ -265,13 +265,11 @@ func (s *simulation) open(p *simProcess, at *simPlace, opts Options) error {
 		s.locked(func() { now = time.Now().Add(m.skew) })
 		return now
 	}
-	opts.disk, opts.patience, opts.FlushEvery, opts.CacheSize = m.disk, time.Second, s.flushEvery, s.cacheSize
+	opts.disk, opts.timeout, opts.FlushEvery, opts.CacheSize = m.disk, time.Second, s.flushEvery, s.cacheSize
 	if p.Volume, err = Open(p.ctx, state, opts); err != nil {
 		return err
 	}
-	p.auditor, err = audit.Open(audit.Options{
-		Dir: p.AuditDir(), Volume: p.Volume, Segments: p.client, Keys: p.keys, Anchor: p.anchor, ReadOnly: p.opts.Mode == Follow,
-	})
+	p.auditor, err = audit.OpenVolume(p.Volume, audit.Options{ReadOnly: p.opts.Mode == Follow})
 	must(s.t, err)
 	suspects.Lock()
 	defer suspects.Unlock()
@@ -285,7 +283,7 @@ func (s *simulation) open(p *simProcess, at *simPlace, opts Options) error {
 // kill ends a process, of which the stores hear nothing more.
 func (s *simulation) kill(p *simProcess) {
 	s.locked(func() { p.dead = true })
-	must(s.t, errors.Join(p.auditor.Close(), p.shut()))
+	must(s.t, errors.Join(p.auditor.Close(), p.closeParts()))
 	if p.machine.mount == p {
 		p.machine.mount = nil
 	}

@@ -9,7 +9,6 @@ import (
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/journal"
-	"github.com/porfs/porfs/fs/internal/space"
 )
 
 // inMiniature makes each frame a segment, and a stage of a little less.
@@ -24,8 +23,8 @@ func (s *session) backlog(files content, count int) content {
 		name := fmt.Sprintf("%02d", len(files))
 		files[name] = noise(newRand(len(files)), 100_000, len(files)%2 == 0)
 		must(s.t, s.WriteFile(name, []byte(files[name])))
-		s.spool.Rotate()
-		s.writer.keepStage()
+		s.local.Spool.Rotate()
+		s.writer.Committer.KeepStage()
 	}
 	return files
 }
@@ -36,7 +35,7 @@ func TestBacklogReachesTheStoreInStages(t *testing.T) {
 	var atHeads []*world
 	var spooled []int64
 	s = w.machine().open(inMiniature(Options{Mode: Write, OnHead: func() {
-		atHeads, spooled = append(atHeads, w.clone(t)), append(spooled, s.spool.Size())
+		atHeads, spooled = append(atHeads, w.clone(t)), append(spooled, s.local.Spool.Size())
 	}}))
 	want := s.backlog(content{}, 12)
 	s.sync()
@@ -66,10 +65,9 @@ func TestBacklogReachesTheStoreInStages(t *testing.T) {
 
 func TestWritesAskForStages(t *testing.T) {
 	s := smallWorld(t).machine().open(inMiniature(Options{Mode: Write}))
-	must(t, s.WriteFile("a", make([]byte, 2*chunkSize)))
+	must(t, s.WriteFile("a", make([]byte, 2<<20)))
 	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
-		if kept := s.writer.stages.passed(s.spool.End() + 1); kept != nil {
-			kept.Close()
+		if s.writer.Committer.WaitingStages() > 0 {
 			return
 		}
 	}
@@ -95,15 +93,13 @@ func TestCheckpointWithABacklog(t *testing.T) {
 	t.Run("asked for", func(t *testing.T) {
 		w := smallWorld(t)
 		s := w.machine().open(inMiniature(Options{Mode: Write}))
-		want := s.backlog(content{}, 20)
-		must(t, s.writer.turn.take(t.Context()))
-		err := s.writer.pack(t.Context(), space.Range{End: s.spool.End() / 2})
-		s.writer.turn.give()
-		must(t, err)
-		if s.current().Placed == 0 {
+		want := s.backlog(content{}, 10)
+		must(t, s.writer.Committer.PackAhead(t.Context()))
+		s.backlog(want, 10)
+		if s.local.Head().Placed == 0 {
 			t.Fatal("half of the backlog made no head")
 		}
-		must(t, s.writer.writeCheckpoint(t.Context()))
+		must(t, s.writer.Committer.Checkpoint(t.Context(), nil))
 		w.wantRecovered(want)
 	})
 	for room := range 4 {
@@ -111,12 +107,12 @@ func TestCheckpointWithABacklog(t *testing.T) {
 			w := smallWorld(t)
 			s := w.machine().open(inMiniature(Options{Mode: Write})).put("first", "entry")
 			s.sync()
-			s.headMu.Lock()
-			for len(s.head.Journal) < journal.MaxEntries-room {
-				s.head.Journal = append(s.head.Journal, s.head.Journal[0])
+			head := s.local.Head()
+			for len(head.Journal) < journal.MaxEntries-room {
+				head.Journal = append(head.Journal, head.Journal[0])
 			}
-			s.headMu.Unlock()
-			s.writer.tail = nil // or the next entry would replace the last
+			must(t, s.local.Advance(head, nil, nil))
+			s.writer.Committer.ForgetTail() // or the next entry would replace the last
 			want := s.backlog(content{"first": "entry"}, 12)
 			s.sync()
 			w.wantRecovered(want)

@@ -1,279 +1,221 @@
-// Package fs is the filesystem: a volume's files, kept in a local database and
-// spool and in segments in its stores. A Volume works without FUSE, and Mount
-// shows it to the kernel. The package does not know when a segment should be
-// tested, nor how to repair one.
 package fs
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
-	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/porfs/porfs/backend"
-	"github.com/porfs/porfs/backend/anchor"
-	"github.com/porfs/porfs/backend/location"
-	"github.com/porfs/porfs/backend/segment"
-	"github.com/porfs/porfs/fs/internal/cache"
-	"github.com/porfs/porfs/fs/internal/disk"
+	"github.com/porfs/porfs/fs/internal/commit"
 	"github.com/porfs/porfs/fs/internal/failstop"
-	"github.com/porfs/porfs/fs/internal/flock"
+	"github.com/porfs/porfs/fs/internal/gc"
 	"github.com/porfs/porfs/fs/internal/history"
-	"github.com/porfs/porfs/fs/internal/journal"
-	"github.com/porfs/porfs/fs/internal/metadb"
+	"github.com/porfs/porfs/fs/internal/local"
+	"github.com/porfs/porfs/fs/internal/pathfs"
+	"github.com/porfs/porfs/fs/internal/remote"
+	"github.com/porfs/porfs/fs/internal/replica"
+	"github.com/porfs/porfs/fs/internal/rescue"
 	"github.com/porfs/porfs/fs/internal/space"
-	"github.com/porfs/porfs/fs/internal/spool"
+	"github.com/porfs/porfs/fs/internal/standing"
+	"github.com/porfs/porfs/fs/internal/statedir"
 	"github.com/porfs/porfs/fs/internal/vfs"
-	"github.com/porfs/porfs/keystore"
+	"github.com/porfs/porfs/internal/filelock"
 )
 
-// lockPatience is how long Open waits for another process to close the volume.
-const lockPatience = time.Second
-
-// Why a volume cannot be opened or changed.
+// Why a volume cannot be opened or used.
 var (
-	ErrRollback = errors.New("rollback refused")
-	ErrBusy     = flock.ErrHeld
-	ErrReadOnly = errors.New("the volume is open for reading only")
+	// ErrRollback means that the stores show an older state than this machine has seen.
+	ErrRollback = history.ErrRollback
+	// ErrForked means that the stores hold a head which the volume's state does not build on.
+	ErrForked = history.ErrForked
+	// ErrBusy means that another process has the volume's local state open.
+	ErrBusy = filelock.ErrHeld
+	// ErrReadOnly means that the volume was not opened with Write, or has been taken over.
+	ErrReadOnly = pathfs.ErrReadOnly
+	// ErrClosed means that the volume has been closed. It also matches fs.ErrClosed.
+	ErrClosed = pathfs.ErrClosed
+	// ErrFailed means that the volume has stopped after a panic.
+	ErrFailed = failstop.ErrFailed
+	// ErrLeavesVolume means that a path holds a symbolic link to something outside the volume.
+	ErrLeavesVolume = pathfs.ErrLeavesVolume
 )
+
+// failedCloseTimeout is how long Close waits for a volume that has failed, which may have left a lock held.
+const failedCloseTimeout = 5 * time.Second
 
 // A Volume is an open filesystem. It is safe for concurrent use.
 type Volume struct {
-	state *State
-	opts  Options
+	// Open sets these, and they do not change afterwards. None of the parts points back here.
+	state      *State
+	opts       Options
+	guard      *failstop.Guard
+	background *failstop.Group
+	moved      bool // opening has taken the volume to a new address
 
-	keys   *keystore.Keystore
-	anchor *anchor.Anchor
-	client *segment.Client
-	heads  *history.Reader
+	stores    *remote.Stores
+	lock      *statedir.Locked
+	local     *local.Copy
+	standing  *standing.Tracker
+	replica   *replica.Replica
+	writer    *commit.Writer // nil unless the mode is Write
+	finder    *rescue.Finder
+	collector *gc.Collector
+	data      *space.Reader
+	files     *vfs.FS
+	paths     *pathfs.FS
 
-	standing standing
-	proposal proposals
-	older    olderCopies
-
-	dir      string // that is locked
-	lock     *flock.Lock
-	disk     *disk.Disk
-	db       *metadb.DB
-	spool    *spool.Spool
-	data     *space.Reader
-	files    *vfs.FS
-	writerID string  // names the database in the heads made from it
-	moved    bool    // opening has taken the volume to a new address
-	writer   *writer // nil unless the mode is Write
-
-	ctx      context.Context // ends at Close
-	cancel   context.CancelFunc
-	failstop *failstop.Guard
-	wg       sync.WaitGroup
-
-	refreshTurn turn
-	shown       uint64 // the id of the snapshot that is shown; guarded by refreshTurn
-
-	headMu sync.RWMutex // held alone while the database moves to another head
-	head   journal.Head
+	closed   atomic.Bool
+	configMu sync.Mutex // held while the configuration changes; taken before all other locks
 }
 
-// Open opens a volume, and brings the local state up to date with its stores.
-func Open(ctx context.Context, state *State, opts Options) (*Volume, error) {
-	if opts.Mode == Inspect && (opts.Rollback == AcceptRollback || state.visiting()) && !opts.Unsynced {
-		opts.Mode = Follow // only a writer may discard the writer's state, or take it elsewhere
+// call runs the work of an exported method, unless the volume has been closed or has failed.
+func (v *Volume) call(fn func() error) error {
+	if v.closed.Load() {
+		return ErrClosed
 	}
-	v := newVolume(ctx, state, opts)
-	err := v.open(ctx)
-	if err == nil {
-		return v, nil
-	}
-	if v.writer != nil {
-		v.writer.releaseLease()
-	}
-	if errors.Is(err, ErrRollback) {
-		v.standing.fail(ctx, err) // whatever comes back must be listed before it is believed
-	}
-	err = errors.Join(err, v.shut())
-	if opts.Mode == Inspect && errors.Is(err, errOvertaken) {
-		opts.Mode = Follow
-		return Open(ctx, state, opts)
-	}
-	return nil, err
+	return v.guard.Do(fn)
 }
 
-func newVolume(ctx context.Context, state *State, opts Options) *Volume {
-	v := &Volume{state: state, opts: opts.withDefaults(state)}
-	v.failstop = failstop.New(ctx, v.opts.Log)
-	v.ctx, v.cancel = v.failstop.Context(), v.failstop.Cancel
-	v.standing.turn, v.standing.stores = make(turn, 1), make([]storeState, len(state.Stores()))
-	v.standing.share = v.shareSetbackOf
-	v.older.turn, v.refreshTurn = make(turn, 1), make(turn, 1)
-	return v
+// callWriter is call for work that needs the mode Write.
+func (v *Volume) callWriter(fn func() error) error {
+	if v.writer == nil {
+		return ErrReadOnly
+	}
+	return v.call(fn)
 }
 
-func (v *Volume) open(ctx context.Context) (err error) {
-	if v.opts.Snapshot+v.opts.Head != "" && v.opts.Mode != Follow {
-		return errors.New("a snapshot or an earlier head can only be opened for following")
-	}
-	if v.opts.Unsynced && v.opts.Mode != Inspect {
-		return errors.New("unsynced changes can only be opened for inspecting")
-	}
-	if err := v.openStores(ctx); err != nil {
-		return err
-	}
-	if err := v.takeLock(ctx); err != nil {
-		return err
-	}
-	if err := v.openLocal(); err != nil {
-		return err
-	}
-	var keeper vfs.CommitPolicy = follower{v}
-	if v.opts.Mode == Write {
-		err = v.becomeWriter(ctx)
-		keeper = v.writer
-	} else {
-		err = v.becomeReader(ctx)
-	}
-	if err != nil {
-		return err
-	}
+// State returns what this machine keeps of the volume.
+func (v *Volume) State() *State { return v.state }
 
-	if err := v.openSpool(); err != nil {
-		return err
-	}
-	v.data = space.NewReader(v.failstop, v.client, v.spool, cache.Open(v.opts.CacheDir, v.opts.CacheSize))
-	v.data.Elsewhere = v.readElsewhere
-	if v.opts.CacheSize > 0 {
-		v.state.rememberCache(v.opts.CacheDir)
-	}
-	v.files = vfs.New(vfs.Parts{DB: v.db, Disk: v.disk, Spool: v.spool, Data: v.data, Policy: keeper, Now: v.opts.now})
-	if v.writer != nil {
-		if err := v.writer.start(ctx); err != nil {
-			return err
-		}
-	}
-	v.every(v.ctx, time.Second, v.data.Trim)
-	return nil
-}
+// Failed returns a channel that is closed if the volume meets an internal error.
+// It then logs the stack, and reads, writes and deletes nothing more. Its methods
+// return ErrFailed, and its mount gives I/O errors. After Close it can be opened
+// again, with all that a crash would have left.
+func (v *Volume) Failed() <-chan struct{} { return v.guard.Failed() }
 
-func (v *Volume) openStores(ctx context.Context) (err error) {
-	if v.keys, err = v.state.Keystore(); err != nil {
-		return err
-	}
-	master, ok := v.keys.Master()
-	if !ok {
-		return errors.New("an audit-only key cannot open a volume's files")
-	}
-	pool, err := v.state.Pool(ctx)
-	if err != nil {
-		return err
-	}
-	config := v.state.Config()
-	v.anchor = anchor.New(pool, master, config)
-	for slot := range pool.Len() {
-		pool.Replace(slot, v.guard(pool.At(slot), v.state.Stores()[slot]))
-	}
-	v.heads = history.NewReader(v.anchor, config.Layout)
-	v.client = segment.NewClient(pool, config.Layout, v.keys, segment.Options{OnDamage: v.opts.OnDamage, Fallback: v.opts.Fallback})
-	return nil
-}
-
-// guard keeps an empty place at a store's address from being taken for the
-// store. A directory is cheap to look at, and its disk can go at any moment.
-func (v *Volume) guard(m *backend.Member, loc location.Location) *backend.Member {
-	trust := time.Second
-	if _, isDir := loc.Dir(); isDir {
-		trust = 0
-	}
-	return v.anchor.Guard(m, trust)
-}
-
-// takeLock takes the state's own folder or, for a follower, the first free view.
-func (v *Volume) takeLock(ctx context.Context) (err error) {
-	if v.opts.Mode != Follow {
-		v.dir = v.state.Dir()
-		v.lock, err = flock.Take(ctx, v.dir, lockPatience)
-		return err
-	}
-	for n := 0; v.lock == nil; n++ {
-		v.dir = filepath.Join(v.state.viewsPath(), strconv.Itoa(n))
-		if v.lock, err = flock.Take(ctx, v.dir, 0); err != nil && !errors.Is(err, flock.ErrHeld) {
-			return err
-		}
-	}
-	return nil
-}
-
-// every calls fn at intervals until ctx ends.
-func (v *Volume) every(ctx context.Context, interval time.Duration, fn func()) {
-	v.wg.Go(func() {
-		for sleep(ctx, interval) == nil {
-			fn()
-		}
-	})
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
+// Replaced returns a channel that is closed if another writer takes the volume
+// over. From then on this one is read-only and out of date.
+func (v *Volume) Replaced() <-chan struct{} {
+	if v.writer == nil {
 		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
 	}
+	return v.writer.Lease.Lost()
+}
+
+// Sync returns once every change so far is in the stores. If they fail for 90
+// seconds it says what is pending, and the volume keeps trying. While history
+// is forked it uploads all the same, and then fails with ErrForked.
+func (v *Volume) Sync(ctx context.Context) error {
+	if v.writer == nil {
+		return nil
+	}
+	return v.call(func() error { return v.writer.Sync(ctx) })
+}
+
+// Missing returns the names of the stores that the latest Sync, Close or
+// snapshot did without. Until they are repaired, its changes survive fewer
+// failures than the volume is made for.
+func (v *Volume) Missing() []string {
+	if v.writer == nil {
+		return nil
+	}
+	return v.writer.Missing()
+}
+
+// Pending returns the bytes of file data that have not reached the stores,
+// whether any change at all has not, and the latest reason, if there is one.
+// It may be called during Close and after.
+func (v *Volume) Pending() (bytes int64, changes bool, cause error) {
+	bytes, changes = v.local.Pending()
+	if changes && v.writer != nil {
+		cause = v.writer.Failure()
+	}
+	return bytes, changes, cause
+}
+
+// Unpacked returns the part of the pending bytes that is not yet on its way.
+func (v *Volume) Unpacked() int64 {
+	if v.writer == nil {
+		return 0
+	}
+	return v.writer.Committer.Unpacked()
+}
+
+// Refresh catches up with the stores' newest head. A writer has that already,
+// and fails if it has been replaced. A mount of a follower refreshes by itself.
+func (v *Volume) Refresh(ctx context.Context) error {
+	return v.call(func() error {
+		if v.writer != nil {
+			return v.writer.Lease.Check(ctx)
+		}
+		return v.replica.Refresh(ctx)
+	})
 }
 
 // Close uploads what is pending and closes the volume, which must not be
 // mounted. If the stores fail for half a minute it gives up, and says what
-// stays in the spool for the next writer on this machine.
+// stays in the spool for the next writer on this machine. Calls on files that
+// are still open end with ErrClosed.
 func (v *Volume) Close(ctx context.Context) error {
-	var err error
-	if v.writer != nil {
-		err = v.writer.finish(ctx)
+	if v.closed.Swap(true) {
+		return ErrClosed
 	}
-	return errors.Join(err, v.shut())
+	return v.closeAfter(func() error {
+		v.paths.Close()
+		return v.guard.Do(func() error { return v.finish(ctx) })
+	})
 }
 
-// shut closes whatever is open, and saves nothing.
-func (v *Volume) shut() (err error) {
-	v.cancel()
-	v.wg.Wait()
+func (v *Volume) finish(ctx context.Context) error {
+	if v.writer == nil {
+		return nil
+	}
+	err := v.writer.Finish(ctx, v.files.ReleaseAll)
+	if err == nil && v.writer.Lease.Err() != nil {
+		return v.replica.CheckSuccessor(ctx)
+	}
+	return err
+}
+
+// closeAfter runs last, and then closes all parts. If the volume has failed and
+// that hangs, it is left running, and keeps the state folder locked.
+func (v *Volume) closeAfter(last func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- errors.Join(last(), v.guard.Cleanup(v.closeParts)) }()
+	select {
+	case err := <-done:
+		return err
+	case <-v.guard.Failed():
+	}
+	select {
+	case err := <-done:
+		return err
+	case <-time.After(failedCloseTimeout):
+		return fmt.Errorf("%w; it cannot be closed, so its state stays locked until this process ends", v.guard.Err())
+	}
+}
+
+// closeParts closes whatever is open, and saves nothing.
+func (v *Volume) closeParts() (err error) {
+	v.guard.Cancel()
+	v.background.Wait()
 	if v.writer != nil {
-		v.writer.uploads.close()
-		v.writer.stages.dropUpTo(space.Everything.End)
+		v.writer.Close()
 	}
 	if v.files != nil {
 		v.files.Close()
 		v.data.Close()
 	}
-	if v.client != nil {
-		v.client.Close()
+	if v.stores != nil {
+		v.stores.Close()
 	}
-	if v.spool != nil {
-		v.spool.Close()
-	}
-	if v.db != nil {
-		if err = v.db.Close(); err != nil {
-			err = fmt.Errorf("closing local metadata: %w", err)
-		}
+	if v.local != nil {
+		err = v.local.Close()
 	}
 	if v.lock != nil {
 		v.lock.Release()
 	}
 	return err
 }
-
-// State returns what this machine keeps of the volume.
-func (v *Volume) State() *State { return v.state }
-
-// Keystore returns the volume's keys.
-func (v *Volume) Keystore() *keystore.Keystore { return v.keys }
-
-// Anchor returns the volume's configuration and heads.
-func (v *Volume) Anchor() *anchor.Anchor { return v.anchor }
-
-// Client returns the reader and writer of the volume's segments.
-func (v *Volume) Client() *segment.Client { return v.client }
-
-// AuditDir returns a folder for an auditor's records, which is this Volume's
-// alone while it is open. It may not exist yet.
-func (v *Volume) AuditDir() string { return v.disk.PathJoin(v.dir, auditDir) }

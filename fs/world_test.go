@@ -19,8 +19,11 @@ import (
 	"github.com/porfs/porfs/backend/location"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/disk"
+	"github.com/porfs/porfs/fs/internal/fixture"
 	"github.com/porfs/porfs/keystore"
 )
+
+func TestMain(m *testing.M) { os.Exit(fixture.Run(m)) }
 
 // errRefused is a definite answer, so it reaches the volume and is not
 // absorbed by the retries below it.
@@ -219,8 +222,8 @@ func (m *machine) tryOpen(opts Options) (*session, error) {
 	if opts.FlushEvery == 0 {
 		opts.FlushEvery = time.Hour
 	}
-	if opts.patience == 0 {
-		opts.patience = time.Millisecond
+	if opts.timeout == 0 {
+		opts.timeout = time.Millisecond
 	}
 	opts.now, opts.CacheSize = m.now, -1
 	v, err := Open(context.Background(), state, opts)
@@ -252,7 +255,7 @@ func (m *machine) refuses(opts Options, words ...string) error {
 // crash ends the session as kill -9 would.
 func (s *session) crash() {
 	s.ended.Do(func() {
-		if err := s.shut(); err != nil {
+		if err := s.closeParts(); err != nil {
 			s.t.Error(err)
 		}
 	})

@@ -63,7 +63,7 @@ func TestGCShrinksStoreAndKeystoreToTheLiveData(t *testing.T) {
 		t.Fatal("a dry run changed the store")
 	}
 	done := collectGarbage(m, "--grace", "0")
-	if foreseen.Moved != done.Moved || foreseen.Freed < done.Freed*99/100 || foreseen.Freed > done.Freed*101/100 {
+	if foreseen.Moved != done.Moved || foreseen.Freed > done.Freed || foreseen.Freed < done.Freed*scale[int64](1000, 999)/1000 {
 		t.Errorf("the dry run said %+v, and gc %+v", foreseen, done)
 	}
 	_, after := s.usage()

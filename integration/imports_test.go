@@ -52,3 +52,11 @@ func TestImportOrder(t *testing.T) {
 		t.Errorf("only these folders were found: %v", seen)
 	}
 }
+
+// Another front end, or another database, must be able to use the file operations.
+func TestFileOperationsKnowNeitherFUSENorTheEngine(t *testing.T) {
+	imported := sh(t, checkout(t), "go list -deps ./fs/internal/vfs")
+	if !strings.Contains(imported, "fs/internal/tree") || strings.Contains(imported, "go-fuse") || strings.Contains(imported, "pebble") {
+		t.Errorf("they import:\n%s", imported)
+	}
+}

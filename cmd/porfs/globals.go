@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"os"
-	"os/user"
 	"path/filepath"
 
 	"github.com/rs/zerolog"
@@ -12,6 +11,7 @@ import (
 	"github.com/porfs/porfs/cmd/porfs/internal/operation"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 	"github.com/porfs/porfs/fs"
+	"github.com/porfs/porfs/internal/userdir"
 )
 
 // globals are the flags that every command takes.
@@ -38,43 +38,19 @@ func (g *globals) addFlags(f *pflag.FlagSet) {
 
 // home returns where this user keeps the state of volumes.
 func (g *globals) home() (fs.Home, error) {
-	dir := g.homeDir
-	if dir == "" {
-		dir = os.Getenv("PORFS_HOME")
+	if g.homeDir == "" {
+		return fs.DefaultHome()
 	}
-	var err error
-	if dir == "" {
-		dir, err = userDir("XDG_STATE_HOME", ".local/state")
-	}
-	if err == nil {
-		dir, err = filepath.Abs(dir)
-	}
+	dir, err := filepath.Abs(g.homeDir)
 	if err != nil {
-		return fs.Home{}, fmt.Errorf("finding a folder for local state: %w; set PORFS_HOME", err)
+		return fs.Home{}, fmt.Errorf("finding the folder for local state: %w", err)
 	}
 	return fs.Home{Dir: dir}, nil
 }
 
-// userDir returns porfs's folder in one of the XDG base folders. A mount at
-// boot has no $HOME.
-func userDir(variable, fallback string) (string, error) {
-	if base := os.Getenv(variable); filepath.IsAbs(base) {
-		return filepath.Join(base, "porfs"), nil
-	}
-	home := os.Getenv("HOME")
-	if home == "" {
-		me, err := user.Current()
-		if err != nil {
-			return "", err
-		}
-		home = me.HomeDir
-	}
-	return filepath.Join(home, fallback, "porfs"), nil
-}
-
 // defaultCacheDir is empty if the user has no folder. The cache then goes with the state.
 func defaultCacheDir() string {
-	base, err := userDir("XDG_CACHE_HOME", ".cache")
+	base, err := userdir.Cache()
 	if err != nil {
 		return ""
 	}

@@ -21,6 +21,9 @@ func must(t testing.TB, err error) {
 }
 
 func TestLedgerIsBounded(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long, and starts no goroutines that other tests do not")
+	}
 	dir := t.TempDir()
 	l, err := Open(dir, zerolog.Nop())
 	must(t, err)

@@ -67,10 +67,15 @@ func (g *Guard) Fail(cause any) {
 }
 
 // Do calls fn unless the volume has failed, and turns its panic into a failure.
-func (g *Guard) Do(fn func() error) (err error) {
+func (g *Guard) Do(fn func() error) error {
 	if err := g.Err(); err != nil {
 		return err
 	}
+	return g.Cleanup(fn)
+}
+
+// Cleanup is Do for work that must be tried even after a failure.
+func (g *Guard) Cleanup(fn func() error) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			g.Fail(cause)

@@ -8,6 +8,7 @@
 package metadb
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"strings"
@@ -20,6 +21,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/porfs/porfs/fs/internal/disk"
+	"github.com/porfs/porfs/fs/internal/failstop"
 	"github.com/porfs/porfs/fs/internal/meta"
 )
 
@@ -47,8 +49,19 @@ type Options struct {
 	Log  zerolog.Logger
 	// Barrier makes durable the data that ended transactions refer to.
 	Barrier func() error
+	// Guard, if set, is told of a failure that Pebble cannot go on from. Once it
+	// has failed, for whatever reason, nothing more is read or written.
+	Guard *failstop.Guard
 	// Fault, for tests, is asked before each read and commit whether it fails.
 	Fault func() error
+}
+
+// fault returns why the database must not be used, or nil.
+func (o Options) fault() error {
+	if err := o.Guard.Err(); err != nil || o.Fault == nil {
+		return err
+	}
+	return o.Fault()
 }
 
 // A DB is the metadata of one volume.
@@ -73,12 +86,12 @@ type DB struct {
 
 // Open opens or creates the database in the folder "db" of opts.Disk.
 func Open(opts Options) (*DB, error) {
-	if opts.Fault == nil {
-		opts.Fault = func() error { return nil }
+	if opts.Guard == nil {
+		opts.Guard = failstop.New(context.Background(), opts.Log)
 	}
 	options := &pebble.Options{
 		FS:                 orderedMarkers{opts.Disk},
-		Logger:             pebbleLog{opts.Log},
+		Logger:             pebbleLog{opts.Log, opts.Guard},
 		FormatMajorVersion: pebble.FormatVirtualSSTables,
 		CacheSize:          64 << 20,
 		MemTableSize:       4 << 20,
@@ -98,7 +111,7 @@ func Open(opts Options) (*DB, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening local metadata in %s: %w", opts.Disk.Path("db"), err)
 	}
-	db := &DB{opts: opts, pebble: p, round: 1, view: view{disk: p, overlay: newOverlay(), fault: opts.Fault}}
+	db := &DB{opts: opts, pebble: p, round: 1, view: view{disk: p, overlay: newOverlay(), fault: opts.fault}}
 	if err := db.resume(); err != nil {
 		return nil, errors.Join(fmt.Errorf("opening local metadata: %w", err), p.Close())
 	}
@@ -174,7 +187,8 @@ func (db *DB) Update(fn func(meta.Tx) error) error {
 	defer db.mu.Unlock()
 	db.version.Add(1)
 	t := &tx{view: &db.view, db: db, undo: make([]pending, 0, 8)}
-	if err := fn(t); err != nil {
+	// A panic must be caught before the lock is free, or half a transaction could be committed.
+	if err := db.opts.Guard.Do(func() error { return fn(t) }); err != nil {
 		t.rollBack()
 		return err
 	}
@@ -211,7 +225,7 @@ func (db *DB) Snapshot() meta.Snapshot {
 
 // freeze needs db.mu held alone, since cloning marks the overlay's nodes as shared.
 func (db *DB) freeze() *snapshot {
-	return &snapshot{view{db.pebble.NewSnapshot(), db.view.bank, db.view.overlay.Clone(), db.opts.Fault}}
+	return &snapshot{view{db.pebble.NewSnapshot(), db.view.bank, db.view.overlay.Clone(), db.opts.fault}}
 }
 
 // Dirty reports whether any change has not reached a head.
@@ -280,7 +294,7 @@ func (b bank) write(batch *pebble.Batch, c meta.Change) {
 
 // apply looks for room first, since Pebble cannot go on after a failed write.
 func (db *DB) apply(batch *pebble.Batch, sync *pebble.WriteOptions) error {
-	err := db.opts.Fault()
+	err := db.opts.fault()
 	if err == nil {
 		err = db.opts.Disk.NeedUrgently(int64(batch.Len()) + commitSlack)
 	}
@@ -292,9 +306,3 @@ func (db *DB) apply(batch *pebble.Batch, sync *pebble.WriteOptions) error {
 	}
 	return nil
 }
-
-type pebbleLog struct{ log zerolog.Logger }
-
-func (l pebbleLog) Infof(format string, args ...any)  { l.log.Debug().Msgf(format, args...) }
-func (l pebbleLog) Errorf(format string, args ...any) { l.log.Error().Msgf(format, args...) }
-func (l pebbleLog) Fatalf(format string, args ...any) { l.log.Panic().Msgf(format, args...) }

@@ -11,19 +11,22 @@ import (
 )
 
 // Resolve returns the inode at a path from the top folder. It follows no
-// symbolic link.
+// symbolic link, and its error names the path.
 func (r Reader) Resolve(name string) (*Inode, error) {
 	n, err := r.Inode(Root)
 	for part := range strings.SplitSeq(path.Clean("/"+name), "/") {
 		switch {
 		case err != nil || part == "":
 		case !n.IsDir():
-			return nil, syscall.ENOTDIR
+			err = syscall.ENOTDIR
 		default:
 			n, err = r.Lookup(n.Ino, part)
 		}
 	}
-	return n, err
+	if err != nil {
+		return nil, fmt.Errorf("%q in the volume: %w", name, err)
+	}
+	return n, nil
 }
 
 // Walk calls fn for everything below a folder, whose path is given, each

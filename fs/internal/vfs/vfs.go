@@ -81,6 +81,9 @@ func (f *FS) LastUse() time.Time { return time.Unix(0, f.lastUse.Load()) }
 // NoteUse sets LastUse to now.
 func (f *FS) NoteUse() { f.lastUse.Store(f.parts.Now().UnixNano()) }
 
+// CheckWritable fails if changes are not accepted.
+func (f *FS) CheckWritable() error { return f.parts.Policy.CheckWritable() }
+
 // Fsync does what fsync does, for all files at once.
 func (f *FS) Fsync(ctx context.Context) error { return f.parts.Policy.Fsync(ctx) }
 

@@ -120,6 +120,9 @@ func run(ctx context.Context, c Config, log io.Writer, ready func() error) (err 
 		select {
 		case <-d.mount.Done():
 		case <-ctx.Done():
+		case <-d.session.Volume.Failed():
+			// Unmounting would let programs write into the folder beneath.
+			d.log.Fatal().Msg("the daemon ends after an internal error; mount the volume again")
 		}
 	}
 	d.closeErr = errors.Join(err, d.shutDown(context.WithoutCancel(ctx)))

@@ -90,10 +90,7 @@ func Open(ctx context.Context, t Target, opts fs.Options, auditing Auditing) (*S
 
 // OpenAuditor returns an auditor for an open volume.
 func OpenAuditor(v *fs.Volume, a Auditing, log zerolog.Logger) (*audit.Auditor, error) {
-	return audit.Open(audit.Options{
-		Dir: v.AuditDir(), Volume: v, Segments: v.Client(), Keys: v.Keystore(), Anchor: v.Anchor(),
-		Every: a.Every, Prover: a.Prover, ReadOnly: a.NoRepair, OnAlert: a.OnAlert, Log: log,
-	})
+	return audit.OpenVolume(v, audit.Options{Every: a.Every, Prover: a.Prover, ReadOnly: a.NoRepair, OnAlert: a.OnAlert, Log: log})
 }
 
 // Serve lets other processes send requests to this one. The caller closes the

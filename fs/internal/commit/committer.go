@@ -1,0 +1,143 @@
+package commit
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/fs/internal/journal"
+	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/space"
+	"github.com/porfs/porfs/fs/internal/upload"
+	"github.com/porfs/porfs/internal/ctxsync"
+)
+
+// maxPackAhead bounds how long packing ahead keeps a flush waiting.
+const maxPackAhead = 256 << 20
+
+// An Edit returns changes to the shared tables that are to go into the same head
+// as the state that it is given. That head will have the given sequence. An edit
+// runs within the commit, and so must not ask for another.
+type Edit func(ctx context.Context, state meta.Reader, sequence uint64) ([]meta.Change, error)
+
+// A Committer makes a writer's heads, one at a time. Each method is one attempt,
+// and leaves the previous head whole if it fails. It is safe for concurrent use.
+type Committer struct {
+	opts    *Options
+	fence   *fence
+	monitor *upload.Monitor
+	stages  stages
+
+	mu             ctxsync.Mutex // guards the fields down to the blank line, and is held for a whole commit
+	uploads        *upload.Uploader
+	line           string
+	sequence       uint64 // of the last head that was begun
+	tail           journal.Tail
+	needCheckpoint bool // the next head must not build on the journal
+
+	packed   atomic.Uint64 // the spool has been packed up to here
+	lastCut  atomic.Int64  // since when changes may have been waiting
+	lastPack atomic.Int64  // when data was last packed
+	spoolGap atomic.Bool   // data was missing from the spool, and no sync has said so yet
+}
+
+// due reports whether there is a head to make.
+func (c *Committer) due() bool {
+	return c.opts.Local.DB.Dirty() || c.fence.headInDoubt.Load() || c.fence.rolledBack.Load()
+}
+
+func (c *Committer) sinceLastCut() time.Duration { return time.Since(time.Unix(0, c.lastCut.Load())) }
+
+// LastPack returns when data was last taken from the spool, or else a time long ago.
+func (c *Committer) LastPack() time.Time { return time.Unix(0, c.lastPack.Load()) }
+
+// Unpacked returns the bytes in the spool that are not yet on their way.
+func (c *Committer) Unpacked() int64 {
+	packed := c.packed.Load()
+	return int64(max(c.opts.Local.Spool.End(), packed) - packed)
+}
+
+// Flush makes a head of the current state and of an edit, which may be nil. It
+// makes none if nothing has changed.
+func (c *Committer) Flush(ctx context.Context, edit Edit) error {
+	if err := c.mu.Lock(ctx); err != nil {
+		return err
+	}
+	defer c.mu.Unlock()
+	return c.flush(ctx, edit)
+}
+
+// Checkpoint is Flush for a head that holds all metadata, and builds on no earlier stream.
+func (c *Committer) Checkpoint(ctx context.Context, edit Edit) error {
+	if err := c.mu.Lock(ctx); err != nil {
+		return err
+	}
+	defer c.mu.Unlock()
+	c.needCheckpoint = true
+	return c.flush(ctx, edit)
+}
+
+// Append is Flush for a journal entry that follows the last one. Flush would
+// replace that if it is small, and so make garbage.
+func (c *Committer) Append(ctx context.Context, edit Edit) error {
+	if err := c.mu.Lock(ctx); err != nil {
+		return err
+	}
+	defer c.mu.Unlock()
+	c.tail = nil
+	return c.flush(ctx, edit)
+}
+
+// flush follows a head that builds on what the stores have lost with a checkpoint. c.mu is held.
+func (c *Committer) flush(ctx context.Context, edit Edit) error {
+	err := (&machine{Committer: c, edit: edit}).run(ctx, stateCut)
+	if err == nil && c.fence.rolledBack.Load() {
+		err = (&machine{Committer: c}).run(ctx, stateCut)
+	}
+	return err
+}
+
+// PackAhead starts uploads while programs are still writing. It does not ask
+// which bytes are still needed; garbage collection takes the others.
+func (c *Committer) PackAhead(ctx context.Context) error {
+	if err := c.mu.Lock(ctx); err != nil {
+		return err
+	}
+	defer c.mu.Unlock()
+	written, err := space.Address(c.opts.Local.DB, space.WrittenKey)
+	from := c.packed.Load()
+	if err != nil || written <= from {
+		return err
+	}
+	m := &machine{Committer: c, unpacked: []space.Range{{Start: from, End: min(written, from+maxPackAhead)}}}
+	return m.run(ctx, statePack)
+}
+
+// A Pause keeps all other commits waiting. While it lasts, the committer seals
+// no segment, and no edit is half made.
+type Pause struct{ c *Committer }
+
+// Pause waits for the running commit. The caller calls Resume.
+func (c *Committer) Pause(ctx context.Context) (Pause, error) { return Pause{c}, c.mu.Lock(ctx) }
+
+// Resume ends the pause.
+func (p Pause) Resume() { p.c.mu.Unlock() }
+
+// Flush is Committer.Flush without an edit.
+func (p Pause) Flush(ctx context.Context) error { return p.c.flush(ctx, nil) }
+
+// RepeatHead writes the current head again under a new number, so that none
+// which another writer has begun can come after it. It does not wait for the spool.
+func (p Pause) RepeatHead(ctx context.Context) error {
+	m := &machine{Committer: p.c, draft: draft{head: p.c.nextHead()}}
+	return m.run(ctx, statePropose)
+}
+
+// nextHead returns the current head's successor. No number is handed out twice. c.mu is held.
+func (c *Committer) nextHead() journal.Head {
+	c.sequence++
+	local := c.opts.Local
+	number := anchor.Number{c.fence.lease.claim.Epoch(), c.sequence}
+	return local.Head().Next(number, c.line, local.WriterID(), c.opts.Now(), local.Proposal().Abandoned...)
+}

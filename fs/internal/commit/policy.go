@@ -1,0 +1,126 @@
+package commit
+
+import (
+	"cmp"
+	"context"
+	"syscall"
+	"time"
+
+	"github.com/porfs/porfs/fs/internal/upload"
+	"github.com/porfs/porfs/internal/ctxsync"
+)
+
+const (
+	// persistInterval bounds what a crash takes of changes that nobody fsynced.
+	persistInterval = 2 * time.Second
+	// Syncing much of the spool would halve the speed of the writes that fill
+	// it, and a head is about to make that needless. So while more than
+	// bulkUnsynced is waiting and uploads work, the bound is bulkInterval.
+	bulkUnsynced = 32 << 20
+	bulkInterval = 15 * time.Second
+	// packAheadSize is how much must be waiting in the spool for it to be packed
+	// before a flush asks for it.
+	packAheadSize = 8 << 20
+	// roomCheckInterval is how often a write looks whether a full spool has room again.
+	roomCheckInterval = 10 * time.Millisecond
+)
+
+// persistWhenDue makes changes durable on local disk, until the writer stops.
+func (w *Writer) persistWhenDue() {
+	local, persisted := w.opts.Local, time.Now()
+	ctxsync.Every(w.ctx, persistInterval, func() {
+		local.Disk.KeepBallast()
+		_, failure := w.monitor.Failure()
+		exposed := min(time.Since(persisted), w.Committer.sinceLastCut())
+		if local.Spool.Unsynced() <= bulkUnsynced || failure != nil || exposed >= bulkInterval {
+			persisted = time.Now()
+			w.persist()
+		}
+	})
+}
+
+// persist is for when nobody waits for the outcome.
+func (w *Writer) persist() {
+	if err := w.opts.Local.DB.Commit(); err != nil {
+		w.monitor.NoteLocalFailure(err)
+	}
+}
+
+// flushWhenDue runs until the writer stops or loses its lease.
+func (w *Writer) flushWhenDue() {
+	tick := time.NewTicker(min(time.Second, max(w.opts.FlushEvery/10, time.Millisecond)))
+	defer tick.Stop()
+	for pauses := upload.NewBackoff(); ; {
+		select {
+		case <-tick.C:
+		case <-w.wake:
+		case <-w.Lease.Lost():
+			return
+		case <-w.ctx.Done():
+			return
+		}
+		if err := w.flushIfDue(); err == nil {
+			pauses.Reset()
+		} else if pauses.Wait(w.ctx) == nil {
+			w.monitor.NoteFlushFailure(err)
+		}
+	}
+}
+
+// flushIfDue flushes when changes have waited long or the spool is filling up,
+// and in between packs what has piled up.
+func (w *Writer) flushIfDue() error {
+	c, local := w.Committer, w.opts.Local
+	now, size := time.Now(), local.Spool.Size()
+	switch {
+	case !c.due():
+		c.lastCut.Store(now.UnixNano())
+	case c.sinceLastCut() >= w.opts.FlushEvery/10*7, size >= w.opts.SpoolSize/2, size > local.Disk.Free():
+		return c.Flush(w.ctx, nil)
+	case c.Unpacked() >= packAheadSize:
+		return c.PackAhead(w.ctx)
+	}
+	return nil
+}
+
+// CheckWritable implements vfs.CommitPolicy.
+func (w *Writer) CheckWritable() error {
+	select {
+	case <-w.Lease.Lost():
+		return syscall.EROFS
+	default:
+		return nil
+	}
+}
+
+// WaitForRoom implements vfs.CommitPolicy.
+func (w *Writer) WaitForRoom(ctx context.Context) error {
+	c, spool := w.Committer, w.opts.Local.Spool
+	for {
+		size := spool.Size()
+		if size >= w.opts.SpoolSize/2 || c.Unpacked() >= packAheadSize {
+			ctxsync.Notify(w.wake)
+		}
+		c.stages.noteSpoolEnd(spool.End())
+		if err := cmp.Or(w.opts.Guard.Err(), w.CheckWritable()); err != nil || size < w.opts.SpoolSize {
+			return err
+		}
+		if err := ctxsync.Sleep(ctx, roomCheckInterval); err != nil {
+			return err
+		}
+	}
+}
+
+// Fsync implements vfs.CommitPolicy. With RemoteFsync it waits for the stores without a timeout.
+func (w *Writer) Fsync(ctx context.Context) error {
+	if err := cmp.Or(w.opts.Local.DB.Commit(), w.CheckWritable()); err != nil || !w.opts.RemoteFsync {
+		return err
+	}
+	if err := w.retry(ctx, noTimeout, w.flush); err != nil {
+		return err
+	}
+	return w.acknowledge()
+}
+
+// CatchUp implements vfs.CommitPolicy. A writer has the newest head already.
+func (w *Writer) CatchUp(context.Context) {}

@@ -1,0 +1,40 @@
+package commit
+
+import "context"
+
+// The tests and the simulator of package fs need these to set up states that
+// only the cloning of a machine, or gigabytes of data, would otherwise give.
+
+// Idle reports whether the writer has its lease, and no head is being made or in doubt.
+func (w *Writer) Idle() bool {
+	if !w.Committer.mu.TryLock() {
+		return false
+	}
+	defer w.Committer.mu.Unlock()
+	return w.Lease.Err() == nil && !w.fence.headInDoubt.Load() && !w.fence.rolledBack.Load()
+}
+
+// FreeClaim releases the lease in the stores that ctx leads to, unknown to the writer.
+func (w *Writer) FreeClaim(ctx context.Context) error { return w.Lease.claim.Release(ctx) }
+
+// BecomeImageOf gives an idle writer the lease, line and numbers of another.
+func (w *Writer) BecomeImageOf(other *Writer) {
+	w.Lease.claim = other.Lease.claim
+	c, from := w.Committer, other.Committer
+	c.line, c.sequence, c.tail = from.line, from.sequence, from.tail
+}
+
+// LastBegun returns the epoch and the sequence of the last head that was begun.
+func (w *Writer) LastBegun() (epoch, sequence uint64) {
+	return w.Lease.claim.Epoch(), w.Committer.sequence
+}
+
+// ForgetTail has the next journal entry follow the last, and not replace it.
+func (c *Committer) ForgetTail() { c.tail = nil }
+
+// WaitingStages returns how many stages are waiting for the uploads.
+func (c *Committer) WaitingStages() int {
+	c.stages.mu.Lock()
+	defer c.stages.mu.Unlock()
+	return len(c.stages.waiting)
+}

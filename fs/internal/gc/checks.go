@@ -1,0 +1,109 @@
+package gc
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/history"
+	"github.com/porfs/porfs/fs/internal/space"
+)
+
+var errNeededAndGone = errors.New("needed and gone, so nothing is deleted")
+
+// requireOneLine returns the heads in the stores, if the current one builds on
+// them all. What looks like garbage could otherwise be another line's data.
+func requireOneLine(ctx context.Context, parts *Parts) (*history.Survey, error) {
+	refresh := parts.Replica.Refresh
+	if parts.Writer != nil {
+		refresh = parts.Writer.Lease.Check
+	}
+	if err := refresh(ctx); err != nil {
+		return nil, err
+	}
+	survey, err := parts.Standing.Survey(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var tips []history.Tip
+	for _, b := range survey.Branches {
+		if !b.Ahead || parts.Writer != nil { // a dry run can fall behind the writer
+			tips = append(tips, survey.TipOf(b))
+		}
+	}
+	if err := cmp.Or(history.ForkError(tips), survey.Incomplete()); err != nil && !errors.Is(err, history.ErrTooMany) {
+		return nil, fmt.Errorf("nothing is deleted, because %w", err)
+	}
+	return survey.Survey, nil
+}
+
+// secureHead fails unless the lease is held, and every store has sound copies
+// of the configuration and the current head. It writes them again if need be.
+func secureHead(ctx context.Context, parts *Parts) error {
+	if err := parts.Writer.Lease.Check(ctx); err != nil {
+		return err
+	}
+	for _, f := range parts.Stores.Anchor.Check(ctx, parts.Local.Head().Marshal(), true) {
+		if !f.Repaired {
+			return cmp.Or(context.Cause(ctx), fmt.Errorf("%s: %s: %s", parts.Stores.Pool().At(f.Slot).Name, f.Object, f.Problem))
+		}
+	}
+	return nil
+}
+
+// checkNeeded reports the needed segments that lack pieces. If one is lost, the
+// store may have been rolled back, and what looks like garbage be the only copy.
+// It fails if one is wholly gone, and otherwise returns why garbage must be held.
+func (s *sweep) checkNeeded() (held, err error) {
+	const advice = "porfs repair replaces it, or names the files and snapshots that have to be deleted first"
+	for id, e := range s.needed {
+		count, known := s.inventory.wholePieces(id)
+		if !known || count == e.Layout.Pieces() {
+			continue
+		}
+		s.OnDamage(e.Info)
+		if s.inventory.listed[id] == nil {
+			err = fmt.Errorf("segment %v is %w; %s", id, errNeededAndGone, advice)
+		} else if count < e.Layout.Data {
+			held = fmt.Errorf("segment %v is needed and has too few pieces left; %s", id, advice)
+		}
+	}
+	return held, err
+}
+
+// checkSuccessors tests the segments that have taken the place of the garbage,
+// and returns why that must be held if any of them is in doubt.
+func (s *sweep) checkSuccessors(ctx context.Context, heads *history.Survey) (held, err error) {
+	// The oldest head is the first that could still lead to the garbage.
+	oldest := slices.MinFunc(heads.Numbers(), func(a, b anchor.Number) int { return cmp.Compare(a[1], b[1]) })[1]
+	if heads.FromEarlierRelease() {
+		oldest = 0 // which did not mark what it moved
+	}
+	client := s.Stores.Client
+	head, state := s.Local.Freeze()
+	defer state.Close()
+	successors := head.Segments(client.Layout())
+	if err := space.MovedSince(state, client.Layout(), oldest, func(e segment.Entry) { successors = append(successors, e) }); err != nil {
+		return nil, err
+	}
+	for _, e := range successors {
+		count, known := s.inventory.wholePieces(e.ID)
+		switch {
+		case !s.spotCheck && !s.needs(e.ID): // the plan replaces it
+		case known && count < e.Layout.Pieces():
+			err = fmt.Errorf("segment %v: %w", e.ID, segment.ErrDamaged)
+		case s.spotCheck:
+			err = client.SpotCheck(ctx, e.Info)
+		}
+		if errors.Is(err, segment.ErrDamaged) {
+			return fmt.Errorf("%w, and what it replaced may still be needed; run porfs audit run --full", err), nil
+		} else if err != nil {
+			return nil, err
+		}
+	}
+	return nil, nil
+}

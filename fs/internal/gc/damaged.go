@@ -1,0 +1,112 @@
+package gc
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/journal"
+	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/snapshot"
+	"github.com/porfs/porfs/fs/internal/usage"
+)
+
+// Rewrite moves what is still needed of a damaged segment into a new one, and retires it.
+func (c *Collector) Rewrite(ctx context.Context, id segment.ID) error {
+	return c.exclusively(ctx, func(ctx context.Context) error {
+		e, needed, err := c.parts.Local.Segment(id)
+		switch {
+		case err != nil || !needed:
+			return err
+		case e.Kind == segment.KindMetadata:
+			return c.parts.Writer.Committer.Checkpoint(ctx, nil)
+		case e.Kind == segment.KindSnapshot:
+			return c.rewriteSnapshot(ctx, id, nil)
+		}
+		return c.withMover(ctx, func(m *mover) error {
+			edit, err := m.evacuate(ctx, []*usage.Segment{m.survey.Segments[id]})
+			if err != nil {
+				return err
+			} else if m.report.Unreadable > 0 {
+				return fmt.Errorf("segment %v holds data that is still needed: %w", id, segment.ErrLost)
+			}
+			return m.Writer.Committer.Flush(ctx, edit)
+		})
+	})
+}
+
+// Rescue moves what other copies have of a segment's lost ranges into a new segment.
+func (c *Collector) Rescue(ctx context.Context, info segment.Info, lost []segment.Range) error {
+	return c.exclusively(ctx, func(ctx context.Context) error {
+		state := c.parts.Local.DB.Snapshot()
+		record, isTree, err := snapshot.In(state, info.ID)
+		state.Close()
+		if err != nil {
+			return err
+		} else if !isTree {
+			return c.withMover(ctx, func(m *mover) error { return m.rescue(ctx, info, lost) })
+		}
+		older, found, err := c.parts.Finder.OlderTree(ctx, record)
+		if err != nil {
+			return fmt.Errorf("looking for other copies: %w", err)
+		} else if !found {
+			return nil
+		}
+		return c.rewriteSnapshot(ctx, info.ID, &older)
+	})
+}
+
+func (c *Collector) withMover(ctx context.Context, fn func(*mover) error) error {
+	_, state, err := flushAndFreeze(ctx, &c.parts)
+	if err != nil {
+		return err
+	}
+	defer state.Close()
+	survey, err := usage.Take(state, c.parts.Stores.Client.Layout())
+	if err != nil {
+		return err
+	}
+	return fn(&mover{Parts: &c.parts, survey: survey, report: new(Report)})
+}
+
+// rewriteSnapshot uploads again the list of files that lies in a segment, unless
+// its snapshot has been deleted meanwhile. It reads another copy if it is given one.
+func (c *Collector) rewriteSnapshot(ctx context.Context, id segment.ID, from *journal.Stream) error {
+	p := &c.parts
+	return p.Writer.Committer.Flush(ctx, func(ctx context.Context, state meta.Reader, _ uint64) ([]meta.Change, error) {
+		record, ok, err := snapshot.In(state, id)
+		if !ok {
+			return nil, err
+		}
+		return record.Rewrite(ctx, p.Stores.Client, *cmp.Or(from, &record.Tree), p.Now(), p.Local.Head().Number[1])
+	})
+}
+
+// rescue leaves the runs that it finds no copy of in the lost segment.
+func (m *mover) rescue(ctx context.Context, info segment.Info, lost []segment.Range) error {
+	all, hit, err := m.survey.Hit(info.ID, lost)
+	if err != nil || len(hit) == 0 {
+		return err
+	}
+	uploads := m.Writer.NewMover()
+	defer uploads.Close()
+	got, err := m.Finder.Gather(ctx, info, hit, uploads.Taker(ctx))
+	if err != nil {
+		return fmt.Errorf("looking for other copies: %w", err)
+	}
+	added, err := uploads.Drain(ctx)
+	if err != nil || len(added) == 0 {
+		return err
+	}
+	var removed []meta.Change
+	for _, run := range all {
+		if got.Overlaps(run.Range) {
+			removed = append(removed, meta.Change{Key: run.Key()})
+			for _, rest := range got.Without(run.Range) {
+				removed = append(removed, run.Slice(rest).Change())
+			}
+		}
+	}
+	return m.Writer.Committer.Flush(ctx, moveEdit(removed, added))
+}

@@ -1,0 +1,84 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/history"
+	"github.com/porfs/porfs/fs/internal/journal"
+	"github.com/porfs/porfs/fs/internal/remote"
+	"github.com/porfs/porfs/fs/internal/space"
+)
+
+// A HeadChecker tells whether heads can be read. It reads each stream once.
+type HeadChecker struct {
+	stores  *remote.Stores
+	pieces  map[segment.ID]int // that are listed
+	streams map[segment.ID]streamCheck
+}
+
+type streamCheck struct {
+	err error
+	// short has the segments with too few pieces that the stream enters in the
+	// catalog, and as false those that it takes out.
+	short map[segment.ID]bool
+}
+
+// NewHeadChecker lists the pieces. It returns a checker even if some store cannot be listed.
+func NewHeadChecker(ctx context.Context, stores *remote.Stores) (_ *HeadChecker, err error) {
+	c := &HeadChecker{stores, map[segment.ID]int{}, map[segment.ID]streamCheck{}}
+	for slot := range stores.Client.Pool().Len() {
+		err = errors.Join(err, stores.Client.List(ctx, slot, func(p segment.Piece) error {
+			c.pieces[p.Segment]++
+			return nil
+		}))
+	}
+	return c, err
+}
+
+// Check reads the metadata of a head, and fails if too few pieces are listed of a segment that it needs.
+func (c *HeadChecker) Check(ctx context.Context, found *history.Head) error {
+	head, err := c.stores.Heads.Load(ctx, found)
+	if err != nil {
+		return err
+	}
+	short := map[segment.ID]bool{}
+	for _, stream := range head.Streams() {
+		checked := c.stream(ctx, stream)
+		if checked.err != nil {
+			return checked.err
+		}
+		for id, needed := range checked.short {
+			if needed {
+				short[id] = true
+			} else {
+				delete(short, id)
+			}
+		}
+	}
+	if len(short) > 0 {
+		return fmt.Errorf("too few pieces are left of %d of the segments that it needs", len(short))
+	}
+	return nil
+}
+
+func (c *HeadChecker) stream(ctx context.Context, stream journal.Stream) streamCheck {
+	if len(stream.Segments) == 0 {
+		return streamCheck{}
+	}
+	checked, ok := c.streams[stream.Segments[0].ID]
+	if ok {
+		return checked
+	}
+	checked.short = map[segment.ID]bool{}
+	checked.err = journal.Read(ctx, c.stores.Client, stream)(func(key string, value []byte) error {
+		if id, ok := space.CatalogID(key); ok && c.pieces[id] < c.stores.Client.Layout().Data {
+			checked.short[id] = value != nil
+		}
+		return nil
+	})
+	c.streams[stream.Segments[0].ID] = checked
+	return checked
+}

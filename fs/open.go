@@ -1,0 +1,210 @@
+package fs
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/cache"
+	"github.com/porfs/porfs/fs/internal/commit"
+	"github.com/porfs/porfs/fs/internal/failstop"
+	"github.com/porfs/porfs/fs/internal/gc"
+	"github.com/porfs/porfs/fs/internal/local"
+	"github.com/porfs/porfs/fs/internal/pathfs"
+	"github.com/porfs/porfs/fs/internal/remote"
+	"github.com/porfs/porfs/fs/internal/replica"
+	"github.com/porfs/porfs/fs/internal/rescue"
+	"github.com/porfs/porfs/fs/internal/space"
+	"github.com/porfs/porfs/fs/internal/standing"
+	"github.com/porfs/porfs/fs/internal/vfs"
+)
+
+// Open opens a volume, and brings the local state up to date with its stores.
+func Open(ctx context.Context, state *State, opts Options) (*Volume, error) {
+	if opts.Mode == Inspect && (opts.Rollback == AcceptRollback || state.dir.Visiting()) && !opts.Unsynced {
+		opts.Mode = Follow // only a writer may discard the writer's state, or take it elsewhere
+	}
+	if err := opts.check(); err != nil {
+		return nil, err
+	}
+	guard := failstop.New(ctx, opts.Log)
+	v := &Volume{state: state, opts: opts.complete(state, guard), guard: guard, background: guard.NewGroup()}
+	failure := guard.Do(func() error { return v.open(ctx) })
+	if failure == nil {
+		return v, nil
+	}
+	err := v.closeAfter(func() error {
+		guard.Run(func() { v.undoOpen(ctx, failure) })
+		return failure
+	})
+	if opts.Mode == Inspect && errors.Is(err, replica.ErrOvertaken) {
+		opts.Mode = Follow
+		return Open(ctx, state, opts)
+	}
+	return nil, err
+}
+
+func (v *Volume) open(ctx context.Context) error {
+	if err := v.openLocal(ctx); err != nil {
+		return err
+	}
+	var err error
+	if v.opts.Mode == Write {
+		err = v.openWriter(ctx)
+	} else {
+		err = v.replica.OpenReader(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	if err := v.local.OpenSpool(); err != nil {
+		return err
+	}
+	v.openFiles()
+	if v.writer == nil {
+		return nil
+	}
+	if err := v.local.ClaimSpool(); err != nil {
+		return err
+	}
+	if err := v.files.ReleaseAll(); err != nil {
+		return err
+	}
+	return v.writer.Start(ctx)
+}
+
+func (v *Volume) undoOpen(ctx context.Context, failure error) {
+	if v.writer != nil {
+		v.writer.ReleaseLease()
+	}
+	if errors.Is(failure, ErrRollback) {
+		v.standing.NoteFailure(ctx, failure) // whatever comes back must be listed before it is believed
+	}
+}
+
+// openLocal opens all that needs no request to a store.
+func (v *Volume) openLocal(ctx context.Context) (err error) {
+	o, dir := v.opts, v.state.dir
+	writer, follower := o.Mode == Write, o.Mode == Follow
+	if v.stores, err = remote.Open(ctx, v.state.home.dial, dir, segment.Options{OnDamage: o.OnDamage, Fallback: o.Fallback}); err != nil {
+		return err
+	}
+	if follower {
+		v.lock, err = dir.LockView()
+	} else {
+		v.lock, err = dir.Lock(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	v.local, err = local.Open(local.Options{
+		State: dir, Keys: v.stores.Keys, Dir: v.lock.Path, FS: o.disk, Guard: v.guard, Log: o.Log, Now: o.now, Fault: o.fault,
+		Follower: follower, Unsynced: o.Unsynced, Scratch: follower && (o.Snapshot+o.Head != "" || o.Rollback != RefuseRollback),
+	})
+	if err != nil {
+		return err
+	}
+	v.standing = standing.New(standing.Options{
+		State: dir, Stores: v.stores, Local: v.local, Log: o.Log,
+		Writer: writer, Follower: follower, RollbackChosen: o.Rollback != RefuseRollback,
+	})
+	v.replica = replica.New(replica.Options{
+		Stores: v.stores, Local: v.local, Standing: v.standing, Log: o.Log, Now: o.now,
+		Writer: writer, Follower: follower, AcceptRollback: o.Rollback == AcceptRollback, KeepLocal: o.Rollback == KeepLocal,
+		Unsynced: o.Unsynced, Snapshot: o.Snapshot, Head: o.Head,
+		OnAdvance: func() {
+			v.files.Advanced()
+			o.OnHead()
+		},
+	})
+	return nil
+}
+
+// openWriter takes the lease, and then the newest head.
+func (v *Volume) openWriter(ctx context.Context) error {
+	v.background.Go(segment.Prepare) // while the stores keep us waiting
+	if err := v.connectWriter(ctx); err != nil {
+		return err
+	}
+	epoch, err := v.replica.HighestEpoch(ctx)
+	if err != nil {
+		return err
+	}
+	o := v.opts
+	lease, err := v.stores.Anchor.Acquire(ctx, v.state.dir.Holder(v.lock), epoch, o.Takeover, o.now)
+	if err != nil {
+		return err
+	}
+	v.writer = commit.NewWriter(commit.Options{
+		Stores: v.stores, Local: v.local, Standing: v.standing, Guard: v.guard, Log: o.Log, Now: o.now, OnHead: o.OnHead,
+		Compress: v.state.Config().Compress, SpoolSize: o.SpoolSize, FlushEvery: o.FlushEvery, RemoteFsync: o.RemoteFsync,
+		Timeout: o.timeout, StageSize: o.stageSize, SegmentSize: o.segmentSize,
+	}, lease)
+
+	found, err := v.replica.Recover(ctx)
+	if err != nil {
+		return err
+	}
+	if err := v.move(); err != nil {
+		return err
+	}
+	if o.Rollback != RefuseRollback {
+		v.standing.Accept(found.Survey)
+	}
+	v.writer.GoOnFrom(found.Sequence, found.Need >= replica.NeedHead, found.Need == replica.NeedCheckpoint)
+	return v.local.RecordSeen()
+}
+
+func (v *Volume) connectWriter(ctx context.Context) error {
+	if err := v.stores.CheckNoCopy(ctx); err != nil {
+		return err
+	}
+	// When all of several stores have moved, the volume opens only once enough of them have been named.
+	if v.stores.Vacated(ctx) {
+		if err := v.move(); err != nil {
+			return err
+		}
+	}
+	var refill *anchor.Head
+	if held := v.local.Head(); v.opts.Rollback == KeepLocal && held.Line != "" {
+		refill = new(held.Marshal())
+	}
+	return v.stores.Connect(ctx, refill)
+}
+
+// move makes the address that is being visited the one on record.
+func (v *Volume) move() error {
+	named, recorded, elsewhere := v.state.Elsewhere()
+	if err := v.state.dir.Move(); err != nil || !elsewhere {
+		return err
+	}
+	v.moved = true
+	v.opts.Log.Warn().Msgf("on this machine the volume has moved from %s to %s, where it is unproven until it has been audited",
+		recorded.Place(), named.Place())
+	return nil
+}
+
+// openFiles puts together what works on the head that the volume has found.
+func (v *Volume) openFiles() {
+	o, dir := v.opts, v.state.dir
+	if o.CacheSize > 0 {
+		dir.RememberCache(o.CacheDir)
+	}
+	v.finder = rescue.New(v.stores, v.local, append(dir.Caches(), o.CacheDir))
+	v.data = space.NewReader(v.guard, v.stores.Client, v.local.Spool, cache.Open(o.CacheDir, o.CacheSize))
+	v.data.Elsewhere = v.finder.Read
+	v.background.Every(v.guard.Context(), time.Second, v.data.Trim)
+
+	var policy vfs.CommitPolicy = replica.ReadOnly{Replica: v.replica}
+	if v.writer != nil {
+		policy = v.writer
+	}
+	v.files = vfs.New(vfs.Parts{DB: v.local.DB, Disk: v.local.Disk, Spool: v.local.Spool, Data: v.data, Policy: policy, Now: o.now})
+	v.paths = pathfs.New(v.files, v.guard)
+	v.collector = gc.New(gc.Parts{
+		Stores: v.stores, Local: v.local, Standing: v.standing, Finder: v.finder, Replica: v.replica, Writer: v.writer,
+		OnDamage: o.OnDamage, Now: o.now,
+	})
+}
