@@ -328,3 +328,29 @@ func TestSequenceRisesAfterGoingBackToALongerLine(t *testing.T) {
 		t.Errorf("after %v, head %v follows sequence %d", shortTip, back.local.Head().Number, parent.Sequence)
 	}
 }
+
+// The head that a crash interrupted cannot be read while a store is away.
+func TestGoingBackFromAnUnfinishedHeadKeepsItAndThePendingChanges(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, 2, InitOptions{})
+	m := w.machine()
+	s := m.write().put("a", "alpha")
+	s.sync()
+	before := w.objects(0, "segments/")
+	s.put("b", "")
+	m.atHead(fault.After(errRefused), func() { s.put("later", "fsynced") })
+	wantIs(t, s.writer.Committer.Flush(t.Context(), nil), errRefused)
+	s.crash()
+	m.hook(nil)
+	for name := range w.objects(0, "segments/") {
+		if before[name] == 0 {
+			must(t, w.buckets[0].Delete(t.Context(), name))
+		}
+	}
+
+	m.links[1].SetHook(refuse)
+	m.open(Options{Mode: Write, Rollback: AcceptRollback}).want(content{"a": "alpha"}).crash()
+	m.hook(nil)
+	m.open(Options{Unsynced: true}).want(content{"a": "alpha", "b": "", "later": "fsynced"})
+	w.wantBranches(1)
+}

@@ -44,6 +44,14 @@ func (l *loader) goBack(ctx context.Context, newest journal.Head, failure error)
 	if _, ok := unreadableStream(failure, survey); !ok {
 		return failure
 	}
+	// The head may be one that this database began. Its changes are about to be in
+	// no later head, so they are kept aside, and the head stays as a branch.
+	if l.Local.DB.Dirty() {
+		if err := l.Local.SetAside(); err != nil {
+			return err
+		}
+	}
+	l.Local.ClearProposal()
 	// Catching up reads only the later streams, and the first lost one is what counts.
 	failure = l.loadWhole(ctx, newest)
 	if failure == nil || !noteFailure(newest, failure) {
