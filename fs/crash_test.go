@@ -44,7 +44,8 @@ func liveUntilCut(m *machine, before *model, seed int) *model {
 		}
 	}
 	m.hook(func(fault.Op) error {
-		if tick(); cut.struck.Load() {
+		tick()
+		if cut.struck.Load() {
 			return errRefused
 		}
 		return nil

@@ -162,7 +162,8 @@ func TestErrorsOfFilesCanBeTold(t *testing.T) {
 	s.sync()
 	w.lose(piecesOf(s.segments(segment.KindData)[0].ID))
 	_, err := s.ReadFile("lost")
-	if wantIs(t, err, segment.ErrLost); errors.Is(err, fs.ErrNotExist) {
+	wantIs(t, err, segment.ErrLost)
+	if errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("a file whose data is lost passes for absent: %v", err)
 	}
 

@@ -145,7 +145,8 @@ func TestStoreLearnsNoNameAndNoContent(t *testing.T) {
 	for name, size := range w.objects(0, "") {
 		data := make([]byte, size)
 		_, err := w.buckets[0].Read(t.Context(), name, 0, data)
-		if must(t, err); strings.Contains(name+string(data), "secret-") {
+		must(t, err)
+		if strings.Contains(name+string(data), "secret-") {
 			t.Errorf("%s shows a name or content", name)
 		}
 	}
@@ -185,7 +186,8 @@ func TestSyncCostsWhatChanged(t *testing.T) {
 	for range scale(30, 2000) {
 		most = max(most, uploaded(s.put(names[rng.IntN(files)], noise(rng, 4096, false)).sync))
 	}
-	if t.Logf("a sync uploads at most %d bytes", most); most >= 1<<20 {
+	t.Logf("a sync uploads at most %d bytes", most)
+	if most >= 1<<20 {
 		t.Error("that is not under 1 MiB")
 	}
 }

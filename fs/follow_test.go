@@ -78,7 +78,8 @@ func TestSnapshotOutlivesItsFiles(t *testing.T) {
 	s.put("a", old["a"]).sync()
 	data := s.segments(segment.KindData)
 	_, err := s.CreateSnapshot(t.Context(), "old")
-	if must(t, err); len(s.segments(segment.KindData)) != len(data) {
+	must(t, err)
+	if len(s.segments(segment.KindData)) != len(data) {
 		t.Error("the snapshot copied data")
 	}
 	_, err = s.CreateSnapshot(t.Context(), "old")

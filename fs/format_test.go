@@ -56,7 +56,8 @@ func (r plainReader) segment(id []byte, size int) []byte {
 
 func (r plainReader) expand(stored []byte, size int) []byte {
 	data, err := r.zstd.DecodeAll(stored, nil)
-	if must(r.t, err); len(data) != size {
+	must(r.t, err)
+	if len(data) != size {
 		r.t.Fatalf("%d bytes expand to %d, not %d", len(stored), len(data), size)
 	}
 	return data
@@ -75,7 +76,8 @@ func (r plainReader) apply(streams ...plainStream) map[string][]byte {
 			var keySize, valueSize uint64
 			data = fields(data, &keySize)
 			key := string(data[:keySize])
-			if data = fields(data[keySize:], &valueSize); valueSize == 0 {
+			data = fields(data[keySize:], &valueSize)
+			if valueSize == 0 {
 				delete(tables, key)
 			} else {
 				tables[key], data = data[:valueSize-1], data[valueSize-1:]

@@ -64,7 +64,8 @@ func failEachStepOfGC(t *testing.T, arm func(m *machine, fails func() bool) Opti
 		s := m.open(opts)
 		armed.Store(true)
 		err := collect(s)
-		if armed.Store(false); n == 0 {
+		armed.Store(false)
+		if n == 0 {
 			must(t, err)
 		} else if opts.fault != nil {
 			wantIs(t, err, errMetadata)
@@ -213,7 +214,8 @@ func TestWorkInTheMiddleOfGC(t *testing.T) {
 		}
 		return nil
 	})
-	if s.gc(GCOptions{}); int(worked.Load()) != len(moments) {
+	s.gc(GCOptions{})
+	if int(worked.Load()) != len(moments) {
 		t.Fatalf("the pass came to %d of the moments", worked.Load())
 	}
 	model.wantRecovered(t, w)
@@ -320,7 +322,8 @@ func TestGCPrunesPads(t *testing.T) {
 	dropped := 0
 	for _, e := range append(before, s.segments("")...) {
 		_, needed, err := s.Segment(e.ID)
-		if must(t, err); s.stores.Keys.HasTags(e.ID[:]) != needed {
+		must(t, err)
+		if s.stores.Keys.HasTags(e.ID[:]) != needed {
 			t.Errorf("segment %v: needed is %v, and so should having pads be", e.ID, needed)
 		}
 		if !needed {
@@ -386,7 +389,8 @@ func TestRewrite(t *testing.T) {
 	must(t, w.buckets[0].Delete(t.Context(), data.ID.PieceName(1), data.ID.PieceName(2)))
 
 	files, _, err := s.Users(map[segment.ID][]segment.Range{data.ID: {{Off: data.Size / 2, Len: data.Size / 2}}})
-	if must(t, err); fmt.Sprint(files) != "[/hit]" {
+	must(t, err)
+	if fmt.Sprint(files) != "[/hit]" {
 		t.Errorf("the lost half is needed by %v", files)
 	}
 	wantIs(t, s.Rewrite(t.Context(), data.ID), segment.ErrLost)

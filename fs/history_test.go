@@ -32,7 +32,8 @@ func (w *world) wantBranches(want int) History {
 	state, err := w.machine().find()
 	must(w.t, err)
 	h, err := state.History(w.t.Context())
-	if must(w.t, err); len(h.Branches) != want {
+	must(w.t, err)
+	if len(h.Branches) != want {
 		w.t.Fatalf("want %d branches, got %+v", want, h)
 	}
 	return h
@@ -161,7 +162,8 @@ func TestSyncAfterARollbackWritesAllMetadataAgain(t *testing.T) {
 			want["next"] = ""
 		}
 		s.sync()
-		if w.wantRecovered(want); s.Standing().Setbacks == 0 {
+		w.wantRecovered(want)
+		if s.Standing().Setbacks == 0 {
 			t.Error("the auditor is not told")
 		}
 	}
@@ -207,7 +209,8 @@ func TestForkIsRefusedHoweverMuchHasHappenedSince(t *testing.T) {
 		m, other := w.machine(), w.machine()
 		m.write().put("old", "1").close()
 		before := w.clone(t)
-		if m.write().put("new", "2").close(); rolledBack {
+		m.write().put("new", "2").close()
+		if rolledBack {
 			w.rollBack(before)
 		}
 		for range 70 {
@@ -246,7 +249,8 @@ func TestGoingBackDoesWithTheStoresThatAnswer(t *testing.T) {
 		}
 		return nil
 	})
-	if s.put("b", "beta").sync(); len(s.Missing()) != 1 {
+	s.put("b", "beta").sync()
+	if len(s.Missing()) != 1 {
 		t.Errorf("the sync did without %v", s.Missing())
 	}
 	other.links[1].SetHook(refuse)

@@ -313,7 +313,8 @@ func TestAnyOneStoreMayBeDown(t *testing.T) {
 			s = m.write()
 			must(t, errors.Join(model.changes(s, 20), model.sync(s)))
 			before := w.objects(1-down%2, "segments/")
-			if wantError(t, collect(s), "refused for the test"); !maps.Equal(before, w.objects(1-down%2, "segments/")) {
+			wantError(t, collect(s), "refused for the test")
+			if !maps.Equal(before, w.objects(1-down%2, "segments/")) {
 				t.Error("gc moved or deleted data while a store was down")
 			}
 			s.close()
@@ -358,7 +359,8 @@ func TestFullDiskKeepsTheVolumeShut(t *testing.T) {
 	m.write().put("a", "alpha").crash()
 	m.disk.TestingSetDiskUsage(vfs.DiskUsage{TotalBytes: 1 << 30})
 	err := m.refuses(Options{Mode: Write}, "free some room")
-	if wantIs(t, err, syscall.ENOSPC); strings.Contains(err.Error(), "move") {
+	wantIs(t, err, syscall.ENOSPC)
+	if strings.Contains(err.Error(), "move") {
 		t.Errorf("following this would lose the spool: %v", err)
 	}
 	m.disk.TestingSetDiskUsage(vfs.DiskUsage{})

@@ -32,7 +32,8 @@ func (c content) String() string {
 func noise(rng *rand.Rand, size int, text bool) string {
 	data := make([]byte, size)
 	for i := range data {
-		if data[i] = byte(rng.Uint32()); text {
+		data[i] = byte(rng.Uint32())
+		if text {
 			data[i] = 'a' + data[i]%4
 		}
 	}
@@ -262,7 +263,8 @@ func (m *model) changes(s *session, count int) (err error) {
 func (m *model) acknowledged(err error, inStore bool) error {
 	if err == nil {
 		m.locked(func() {
-			if m.fsynced = len(m.states) - 1; inStore {
+			m.fsynced = len(m.states) - 1
+			if inStore {
 				m.synced = m.fsynced
 			}
 		})

@@ -276,7 +276,8 @@ func (o *simOracle) tables(streams []journal.Stream) simTables {
 			}))
 		}
 		for _, c := range o.streams[id] {
-			if t.values[c.Key] = c.Value; c.Value == nil {
+			t.values[c.Key] = c.Value
+			if c.Value == nil {
 				delete(t.values, c.Key)
 			}
 		}

@@ -129,7 +129,8 @@ func (s *simulation) choose(steps []simStep) simStep {
 		total += step.weight
 	}
 	for n, i := s.rng.IntN(total), 0; ; i++ {
-		if n -= steps[i].weight; n < 0 {
+		n -= steps[i].weight
+		if n < 0 {
 			return steps[i]
 		}
 	}
@@ -292,7 +293,8 @@ func TestSimulation(t *testing.T) {
 	seed, injected, failures := *simFirst, 0, 0
 	for ; injected < *simFaultCount && failures < maxFailures; seed++ {
 		_, faults, passed := simulate(t, seed)
-		if injected += faults; !passed {
+		injected += faults
+		if !passed {
 			failures++
 		}
 	}

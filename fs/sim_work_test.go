@@ -128,7 +128,8 @@ func (s *simulation) unmount(p *simProcess) string {
 	names, writes := s.names(p), p.writer != nil && p.writer.Lease.Err() == nil
 	must(s.t, p.auditor.Close())
 	err := p.Close(p.ctx)
-	if p.machine.mount = nil; err == nil && writes {
+	p.machine.mount = nil
+	if err == nil && writes {
 		s.acknowledged(p, names)
 	}
 	return fmt.Sprintf("%s unmounts: %s", p.machine.name, outcome(err))
@@ -205,7 +206,8 @@ func (s *simulation) remove(p *simProcess) string {
 }
 
 func (s *simulation) delete(p *simProcess, name string) error {
-	if s.release(name); isSnapshot(name) {
+	s.release(name)
+	if isSnapshot(name) {
 		return p.DeleteSnapshot(p.ctx, name)
 	}
 	return p.files.Unlink(tree.Root, name)
@@ -260,7 +262,8 @@ func (s *simulation) verdict(p *simProcess, req audit.Request) *audit.Status {
 	_, err := p.auditor.Audit(p.ctx, req)
 	must(s.t, err)
 	status, err := p.auditor.Status()
-	if must(s.t, err); status.State == audit.Healthy {
+	must(s.t, err)
+	if status.State == audit.Healthy {
 		s.checkHealthy(p)
 	}
 	return status
@@ -302,7 +305,8 @@ func (s *simulation) wait() string {
 	time.Sleep(anchor.LeaseTime + time.Second)
 	for p, head := range stuck {
 		status, err := p.auditor.Summary()
-		if must(s.t, err); p.local.Head().Number == head && status.Settled == audit.Healthy {
+		must(s.t, err)
+		if p.local.Head().Number == head && status.Settled == audit.Healthy {
 			s.fail("%s has uploaded nothing for a minute, and says healthy", p.machine.name)
 		}
 	}

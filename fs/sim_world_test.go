@@ -98,7 +98,8 @@ func (l simLink) route(ctx context.Context, kind fault.Kind, name string) (backe
 		case <-frozen:
 		case <-ctx.Done():
 		}
-		if l.mu.Lock(); ctx.Err() != nil {
+		l.mu.Lock()
+		if ctx.Err() != nil {
 			return nil, ctx.Err()
 		}
 	}
@@ -114,7 +115,8 @@ func (l simLink) route(ctx context.Context, kind fault.Kind, name string) (backe
 	var err error
 	if t := p.trap; t != nil {
 		if t.kind == kind && strings.HasPrefix(name, t.prefix) && (t.slot < 0 || t.slot == place.slot) {
-			if t.sprung, err = true, errSimOutage; !t.after {
+			t.sprung, err = true, errSimOutage
+			if !t.after {
 				return nil, err
 			}
 		} else if t.sprung && t.kills && (writes || kind != t.kind) && !strings.HasPrefix(name, "config") {

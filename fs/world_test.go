@@ -181,7 +181,8 @@ func (m *machine) copy() *machine {
 // hook sets the hook of every link. The context is of no use to these tests.
 func (m *machine) hook(fn func(fault.Op) error) {
 	for _, link := range m.links {
-		if link.SetHook(nil); fn != nil {
+		link.SetHook(nil)
+		if fn != nil {
 			link.SetHook(func(_ context.Context, op fault.Op) error { return fn(op) })
 		}
 	}

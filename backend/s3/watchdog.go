@@ -29,7 +29,8 @@ func newWatchdog(timeout time.Duration, cancel context.CancelCauseFunc) *watchdo
 func (w *watchdog) moved(n int) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.bytes += n; w.bytes >= minProgress && w.timer != nil {
+	w.bytes += n
+	if w.bytes >= minProgress && w.timer != nil {
 		w.bytes = 0
 		w.timer.Reset(w.timeout)
 	}

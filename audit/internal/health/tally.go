@@ -98,7 +98,8 @@ func spareStores(s segment.Info, damaged ledger.PieceSet, stores ledger.Stores) 
 	}
 	slices.Sort(held)
 	for _, pieces := range slices.Backward(held) {
-		if left -= pieces; left < s.Layout.Data {
+		left -= pieces
+		if left < s.Layout.Data {
 			break
 		}
 		spare++

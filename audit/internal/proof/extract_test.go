@@ -46,7 +46,8 @@ func TestExtractionChecksEveryRecord(t *testing.T) {
 	for spoilt := range 2 * count {
 		queries := 0
 		delivered, err := extract(t, count, func(_ *Query, responses [][]byte) error {
-			if queries++; queries == 1 {
+			queries++
+			if queries == 1 {
 				responses[spoilt][0] ^= 1
 			}
 			return nil

@@ -31,7 +31,8 @@ func TestStaysWithinItsLimit(test *testing.T) {
 		c := Open(dir, limit) // over what the case before has left
 		for _, n := range rapid.SliceOfN(rapid.IntRange(0, 29), 0, 12).Draw(t, "saves") {
 			id, first := byte(n/3), []int{0, 100, FileRecords}[n%3]
-			if save(c, id, first); !holds(c, id, first) {
+			save(c, id, first)
+			if !holds(c, id, first) {
 				t.Fatalf("records from %d of segment %d are not kept", first, id)
 			}
 		}
@@ -72,10 +73,12 @@ func TestSurvivesTheLossOfItsFolder(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "cache")
 	c := Open(dir, 1<<20)
 	save(c, 1, 0)
-	if fixture.Must(t, os.RemoveAll(dir)); c.Load(segment.ID{1}, 0, make([]byte, records)) {
+	fixture.Must(t, os.RemoveAll(dir))
+	if c.Load(segment.ID{1}, 0, make([]byte, records)) {
 		t.Error("it claims records that are gone")
 	}
-	if save(c, 1, 0); !holds(c, 1, 0) {
+	save(c, 1, 0)
+	if !holds(c, 1, 0) {
 		t.Error("it does not fill again")
 	}
 }

@@ -53,8 +53,8 @@ func (d *Disk) Free() int64 {
 	if err != nil {
 		return math.MaxInt64 // the write itself will tell
 	}
-	if now := time.Now(); usage.AvailBytes >= Plenty {
-		d.roomy.Store(&now)
+	if usage.AvailBytes >= Plenty {
+		d.roomy.Store(new(time.Now()))
 	} else {
 		d.roomy.Store(nil)
 	}

@@ -77,19 +77,22 @@ func TestEveryHeadThatMainDoesNotBuildOnIsOnABranch(t *testing.T) {
 		main := byDigest[survey.Newest().Digest]
 		lineage, sorted := survey.Lineage(main.Head, nil), 1
 		for _, h := range lineage.Ancestors {
-			if sorted++; !main.descendsFrom(byDigest[h.Digest]) {
+			sorted++
+			if !main.descendsFrom(byDigest[h.Digest]) {
 				t.Fatalf("%v is taken for an ancestor", h.Number)
 			}
 		}
 		for _, h := range lineage.Superseded {
-			if sorted++; !byDigest[h.Digest].abandoned {
+			sorted++
+			if !byDigest[h.Digest].abandoned {
 				t.Fatalf("%v is taken to be superseded", h.Number)
 			}
 		}
 		for _, b := range lineage.Branches {
 			for _, h := range b.Heads {
 				n := byDigest[h.Digest]
-				if sorted++; main.descendsFrom(n) || !n.abandoned && !byDigest[b.Tip().Digest].descendsFrom(n) {
+				sorted++
+				if main.descendsFrom(n) || !n.abandoned && !byDigest[b.Tip().Digest].descendsFrom(n) {
 					t.Fatalf("%v is put on the branch of %v", h.Number, b.Tip().Number)
 				}
 			}

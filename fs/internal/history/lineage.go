@@ -127,7 +127,8 @@ func (a *ancestry) add(h *Head) {
 	a.digests[sequence], a.found[sequence], a.states[h.state] = h.Digest, true, true
 	for _, p := range h.past {
 		if digest, ok := p.Parent(); ok {
-			if a.digests[p.Sequence] = digest; p.Sequence+1 < sequence {
+			a.digests[p.Sequence] = digest
+			if p.Sequence+1 < sequence {
 				a.gaps = append(a.gaps, [2]uint64{p.Sequence, sequence})
 			}
 		} else if digest, ok := p.Abandoned(); ok {

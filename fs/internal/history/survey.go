@@ -179,7 +179,8 @@ func (r *Reader) Survey(ctx context.Context) (*Survey, error) {
 		if len(heads) == 0 && unread != nil {
 			s.lastUnread = slices.MaxFunc([]anchor.Number{s.lastUnread, n}, anchor.Number.Compare)
 		} else if len(heads) == 0 && (unreadable || vanished) {
-			if heads = []*Head{{Number: n, Places: listing.Places(n)}}; !unreadable {
+			heads = []*Head{{Number: n, Places: listing.Places(n)}}
+			if !unreadable {
 				gone = append(gone, heads[0])
 			}
 		}

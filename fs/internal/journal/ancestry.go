@@ -64,7 +64,8 @@ func (h Head) pastOfNext(line, writer string, abandoned []string) []Ancestor {
 	var past, writers []Ancestor
 	last := writerMark + digest(h.Writer)
 	for _, a := range h.Past {
-		if _, isParent := a.Parent(); strings.HasPrefix(a.Line, writerMark) {
+		_, isParent := a.Parent()
+		if strings.HasPrefix(a.Line, writerMark) {
 			writers = append(writers, a)
 		} else if !isParent {
 			past = append(past, a)

@@ -25,7 +25,8 @@ func TestMain(m *testing.M) { os.Exit(fixture.Run(m)) }
 type state map[string]string
 
 func (s state) write(key string, value []byte) error {
-	if s[key] = string(value); value == nil {
+	s[key] = string(value)
+	if value == nil {
 		delete(s, key)
 	}
 	return nil
@@ -89,7 +90,8 @@ func TestStreamOfSeveralSegments(t *testing.T) {
 		changes = append(changes, meta.Change{Key: fmt.Sprint("k", i), Value: fixture.Noise(byte(i), maxValueSize)})
 	}
 	stream, err := Write(t.Context(), client, time.Now(), sourceOf(changes...))
-	if fixture.Must(t, err); len(stream.Segments) != 2 {
+	fixture.Must(t, err)
+	if len(stream.Segments) != 2 {
 		t.Fatalf("the stream has %d segments", len(stream.Segments))
 	}
 	read := 0
@@ -100,7 +102,8 @@ func TestStreamOfSeveralSegments(t *testing.T) {
 		read++
 		return nil
 	}
-	if fixture.Must(t, Read(t.Context(), client, stream)(check)); read != len(changes) {
+	fixture.Must(t, Read(t.Context(), client, stream)(check))
+	if read != len(changes) {
 		t.Fatalf("read %d of %d changes", read, len(changes))
 	}
 	last := stream.Segments[1].ID

@@ -110,7 +110,8 @@ func (w *segmentWriter) Write(p []byte) (written int, err error) {
 			}
 		}
 		n, _ := w.builder.Write(p[written:]) // the rest goes into the next one
-		if written += n; w.builder.Room() == 0 {
+		written += n
+		if w.builder.Room() == 0 {
 			err = w.upload()
 		}
 	}

@@ -42,7 +42,8 @@ func (h *Head) Append(ctx context.Context, client *segment.Client, now time.Time
 				size -= len(key) + len(old)
 			}
 			next[key] = slices.Clone(value)
-			if size += len(key) + len(value); size <= maxTailSize {
+			size += len(key) + len(value)
+			if size <= maxTailSize {
 				return nil
 			}
 			defer func() { next = nil }()

@@ -23,7 +23,8 @@ var errInjected = errors.New("failed for the test")
 type state map[string]string
 
 func (s state) write(key string, value []byte) error {
-	if s[key] = string(value); value == nil {
+	s[key] = string(value)
+	if value == nil {
 		delete(s, key)
 	}
 	return nil
@@ -105,7 +106,8 @@ func (m *machine) update(t *rapid.T) {
 				t.Fatalf("%q reads back as %q, %v", key, got, err)
 			}
 		}
-		if wantState(t, tx, next); fails {
+		wantState(t, tx, next)
+		if fails {
 			return errInjected
 		}
 		return nil
@@ -163,7 +165,8 @@ func (m *machine) publish(t *rapid.T) {
 		return
 	}
 	fixture.Must(t, m.db.Apply(nil, cut.Cut))
-	if m.head = cut.want; !cut.overtaken {
+	m.head = cut.want
+	if !cut.overtaken {
 		m.durable = cut.want
 	}
 	m.keepNewestCuts(len(m.cuts) - 1)
@@ -229,13 +232,15 @@ func TestAHeadNeedsNoBarrierAndLeavesNoMarks(t *testing.T) {
 	for _, commitBetween := range []bool{false, true} {
 		m.set(t, fmt.Sprint("key ", commitBetween))
 		cut := m.db.Cut()
-		if m.failing = !commitBetween; commitBetween {
+		m.failing = !commitBetween
+		if commitBetween {
 			fixture.Must(t, m.db.Commit())
 		}
 		fixture.Must(t, m.db.Apply(nil, cut))
 		cut.Close()
 		m.close(t)
-		if m.open(t); m.db.Dirty() {
+		m.open(t)
+		if m.db.Dirty() {
 			t.Errorf("with a commit between cut and head %v, marks are left", commitBetween)
 		}
 	}

@@ -70,7 +70,8 @@ func (c *fileCopy) copyRange(ctx context.Context, off, end uint64) error {
 		if err := c.copyChunk(ctx, off, next); err != nil {
 			return err
 		}
-		if c.done += int64(next - off); c.Progress != nil {
+		c.done += int64(next - off)
+		if c.Progress != nil {
 			c.Progress(c.done, c.total)
 		}
 		off = next

@@ -105,7 +105,8 @@ func (j *Job) measure(top *tree.Inode) error {
 		if err != nil {
 			return err
 		}
-		if j.total += int64(n.Allocated); n.Links > 1 {
+		j.total += int64(n.Allocated)
+		if n.Links > 1 {
 			seen[n.Ino] = true
 		}
 		return nil
@@ -233,7 +234,8 @@ func (j *Job) link(first, to place) error {
 func (j *Job) savePartial(temp, to place) (string, error) {
 	base := to.name[:min(len(to.name), tree.MaxName-32)]
 	for n := 1; ; n++ {
-		if to.name = base + ".partial"; n > 1 {
+		to.name = base + ".partial"
+		if n > 1 {
 			to.name = fmt.Sprintf("%s.%d.partial", base, n)
 		}
 		if _, err := j.Tree.Lookup(to.source, to.name); err == nil {

@@ -55,7 +55,8 @@ func Salvage(ctx context.Context, client *segment.Client, s segment.Info, runs [
 		for at := run.Start; at < run.End; {
 			rest := run.Slice(Range{at, run.End})
 			block := rest.Slice(At(at, uint64(segment.BlockSize-rest.Off%segment.BlockSize)))
-			if at = block.End; src.check(block) == nil {
+			at = block.End
+			if src.check(block) == nil {
 				sound.Add(block.Range)
 			}
 		}

@@ -263,7 +263,8 @@ func (ws *windows) drop(key windowKey) {
 }
 
 func (ws *windows) release(w *window) {
-	if w.users--; w.users == 0 && w.dropped {
+	w.users--
+	if w.users == 0 && w.dropped {
 		w.span.Close()
 	}
 }

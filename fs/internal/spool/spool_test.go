@@ -49,7 +49,8 @@ func TestAgainstModel(t *testing.T) {
 				held, end = append(held, write{addr, data}), addr+uint64(len(data))
 			},
 			"sync": func(t *rapid.T) {
-				if fixture.Must(t, s.Sync()); s.Unsynced() != 0 {
+				fixture.Must(t, s.Sync())
+				if s.Unsynced() != 0 {
 					t.Fatalf("%d bytes are unsynced", s.Unsynced())
 				}
 				syncedEnd = end
@@ -75,7 +76,8 @@ func TestAgainstModel(t *testing.T) {
 				}
 			},
 		})
-		if fixture.Must(t, s.Release(s.Rotate())); s.Size() != 0 {
+		fixture.Must(t, s.Release(s.Rotate()))
+		if s.Size() != 0 {
 			t.Fatalf("%d bytes stay", s.Size())
 		}
 		if err := s.ReadAt(make([]byte, 1), end/2); !errors.Is(err, ErrAbsent) {

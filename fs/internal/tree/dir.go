@@ -160,7 +160,8 @@ func (t *Tx) unlink(dir *Inode, e Entry, n *Inode, wantDir bool) error {
 		return syscall.ENOTEMPTY
 	}
 	t.detach(dir, e, n)
-	if n.Links--; n.IsDir() || n.Links == 0 {
+	n.Links--
+	if n.IsDir() || n.Links == 0 {
 		n.Links = 0
 		t.orphan(n)
 	}
@@ -185,7 +186,8 @@ func (t *Tx) Create(parent uint64, name string, spec Spec) (*Inode, error) {
 	if err != nil {
 		return nil, err
 	}
-	if n.Links = 1; n.IsDir() {
+	n.Links = 1
+	if n.IsDir() {
 		n.Links, n.NextCursor = 2, FirstCursor
 	}
 	t.attach(dir, name, 0, n)
@@ -218,7 +220,8 @@ func (t *Tx) newInode(parent uint64, spec Spec) (dir, n *Inode, err error) {
 		Atime: t.now, Mtime: t.now, Ctime: t.now,
 	}
 	if dir.Mode&syscall.S_ISGID != 0 {
-		if n.GID = dir.GID; n.IsDir() {
+		n.GID = dir.GID
+		if n.IsDir() {
 			n.Mode |= syscall.S_ISGID
 		}
 	}

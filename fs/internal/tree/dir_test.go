@@ -100,7 +100,8 @@ func TestLimits(t *testing.T) {
 	for ; err == nil && count < 1000; count++ {
 		err = tx.SetXattr(n.Ino, fmt.Sprintf("user.%0250d", count), nil, 0, anyGroup{})
 	}
-	if wantError(t, "more names than can be listed", err, syscall.ENOSPC); count != maxXattrNames/256+1 {
+	wantError(t, "more names than can be listed", err, syscall.ENOSPC)
+	if count != maxXattrNames/256+1 {
 		t.Errorf("name %d was refused", count)
 	}
 }

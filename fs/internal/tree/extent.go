@@ -141,7 +141,8 @@ func (t *Tx) punch(n *Inode, off, end uint64) error {
 		} else {
 			t.tx.Delete(e.key())
 		}
-		if left := e.Clip(e.Off, off); e.Off < off {
+		if e.Off < off {
+			left := e.Clip(e.Off, off)
 			t.tx.Insert(left.key(), left.encode())
 		}
 	}
@@ -153,7 +154,8 @@ func (t *Tx) punch(n *Inode, off, end uint64) error {
 // addresses follow on. The caller stores n.
 func (t *Tx) fill(n *Inode, e Extent) error {
 	added := e.Len()
-	if key := meta.Extents.Key(n.Ino, e.Off); e.Off > 0 {
+	if e.Off > 0 {
+		key := meta.Extents.Key(n.Ino, e.Off)
 		value, err := t.Get(key)
 		if err != nil {
 			return err

@@ -125,7 +125,8 @@ func TestNoSurveyWithoutEveryRead(t *testing.T) {
 	failure, left := errors.New("unreadable for the test"), -1
 	some := []space.Range{{Start: 0, End: 5}, {Start: 20, End: 35}}
 	withState(t, some, some, func() error {
-		if left--; left == 0 {
+		left--
+		if left == 0 {
 			return failure
 		}
 		return nil

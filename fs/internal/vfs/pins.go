@@ -43,7 +43,8 @@ func (f *FS) Unpin(generation uint64) {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
 	if i := slices.IndexFunc(ps.states, func(p *pin) bool { return p.generation == generation }); i >= 0 {
-		if ps.states[i].users--; ps.states[i].users == 0 {
+		ps.states[i].users--
+		if ps.states[i].users == 0 {
 			ps.states[i].state.Close()
 			ps.states = slices.Delete(ps.states, i, i+1)
 		}

@@ -272,7 +272,8 @@ func TestOnlyReadsAndWritesCountAsUse(t *testing.T) {
 	data := []byte("data")
 	for _, use := range []func(){func() { r.write(0, data) }, func() { r.want(data, 0, len(data)) }} {
 		before := time.Now()
-		if use(); r.LastUse().Before(before) {
+		use()
+		if r.LastUse().Before(before) {
 			t.Errorf("after a use at %v, the last one was at %v", before, r.LastUse())
 		}
 	}
