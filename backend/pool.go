@@ -4,11 +4,11 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/porfs/porfs/backend/internal/storename"
+	"github.com/porfs/porfs/internal/parallel"
 )
 
 // A Member is one of a volume's stores, with retries and bookkeeping.
@@ -71,7 +71,7 @@ func (p *Pool) Most(ctx context.Context, spare int, fn func(ctx context.Context,
 
 	var succeeded atomic.Int64
 	errs := make([]error, p.Len())
-	var wg sync.WaitGroup
+	var wg parallel.Group
 	for slot := range errs {
 		wg.Go(func() {
 			m, ctx := p.At(slot), ctx

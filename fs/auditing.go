@@ -54,12 +54,12 @@ func (v *Volume) LastUse() time.Time {
 
 // Segments calls fn, in order of id, for each segment that the newest head needs.
 func (v *Volume) Segments(fn func(segment.Entry) error) error {
-	return v.call(func() error { return v.local.Segments(fn) })
+	return v.callLocal(func() error { return v.local.Segments(fn) })
 }
 
 // Segment reports whether the newest head needs a segment.
 func (v *Volume) Segment(id segment.ID) (entry segment.Entry, needed bool, err error) {
-	err = v.call(func() error {
+	err = v.callLocal(func() error {
 		entry, needed, err = v.local.Segment(id)
 		return err
 	})
@@ -69,7 +69,7 @@ func (v *Volume) Segment(id segment.ID) (entry segment.Entry, needed bool, err e
 // SegmentsOf returns the segments that recovering a file or folder takes:
 // those of its data, and the volume's metadata.
 func (v *Volume) SegmentsOf(path string) (entries []segment.Entry, err error) {
-	err = v.call(func() error {
+	err = v.callLocal(func() error {
 		entries, err = v.local.SegmentsOf(path)
 		return err
 	})
@@ -78,7 +78,7 @@ func (v *Volume) SegmentsOf(path string) (entries []segment.Entry, err error) {
 
 // view runs fn on the current state of the metadata, which does not change meanwhile.
 func (v *Volume) view(fn func(meta.Reader) error) error {
-	return v.call(func() error {
+	return v.callLocal(func() error {
 		state := v.local.DB.Snapshot()
 		defer state.Close()
 		return fn(state)
@@ -108,7 +108,7 @@ func (v *Volume) Unplaced() (files, snapshots []string, err error) {
 // CheckHistory goes to the newest head as a new machine would, and reads the
 // others that are listed. Standing tells what it found.
 func (v *Volume) CheckHistory(ctx context.Context) {
-	_ = v.call(func() error { // Standing tells of a volume that has failed, too
+	_ = v.calls.Do(ctx, func(ctx context.Context) error { // Standing tells of a volume that has failed, too
 		if v.writer != nil {
 			v.writer.CheckHistory(ctx)
 		} else {
@@ -139,7 +139,7 @@ func (v *Volume) Standing() anchor.Standing {
 // drops it. That works for metadata, which the machine also holds, and for data
 // and snapshots if nothing needs the lost blocks.
 func (v *Volume) Rewrite(ctx context.Context, id segment.ID) error {
-	return v.callWriter(func() error { return v.collector.Rewrite(ctx, id) })
+	return v.callWriter(ctx, func(ctx context.Context) error { return v.collector.Rewrite(ctx, id) })
 }
 
 // Rescue looks for other copies of what a lost segment of data, or of a
@@ -147,7 +147,7 @@ func (v *Volume) Rewrite(ctx context.Context, id segment.ID) error {
 // records between them, it repairs the segment and reports so. Otherwise a
 // writer moves what it finds into a new one.
 func (v *Volume) Rescue(ctx context.Context, info segment.Info, lost []segment.Range) (repaired bool, err error) {
-	err = v.call(func() error {
+	err = v.calls.Do(ctx, func(ctx context.Context) error {
 		repaired, err = v.finder.RepairFromCaches(ctx, info)
 		if repaired || err != nil || v.writer == nil {
 			return err

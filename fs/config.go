@@ -18,7 +18,7 @@ func (v *Volume) SetPassphrase(ctx context.Context, passphrase string) error {
 	if err != nil {
 		return err
 	}
-	return v.reconfigure(ctx, func() error {
+	return v.reconfigure(ctx, func(ctx context.Context) error {
 		// A store that missed the change would still open with the old passphrase.
 		return v.stores.Anchor.UpdateConfig(ctx, 0, func(c *anchor.Config) { c.WrappedKey = wrapped })
 	})
@@ -37,7 +37,7 @@ func (v *Volume) ReplaceStore(ctx context.Context, slot int, loc location.Locati
 	if err := checkApart(loc, slices.Delete(stores, slot, slot+1)); err != nil {
 		return err
 	}
-	return v.reconfigure(ctx, func() error {
+	return v.reconfigure(ctx, func(ctx context.Context) error {
 		if err := v.stores.CheckReplacement(ctx, slot, loc); err != nil {
 			return err
 		}
@@ -58,14 +58,14 @@ func (v *Volume) ReplaceStore(ctx context.Context, slot int, loc location.Locati
 }
 
 // reconfigure changes the configuration under the lease, and remembers the result.
-func (v *Volume) reconfigure(ctx context.Context, change func() error) error {
-	return v.callWriter(func() error {
+func (v *Volume) reconfigure(ctx context.Context, change func(context.Context) error) error {
+	return v.callWriter(ctx, func(ctx context.Context) error {
 		v.configMu.Lock()
 		defer v.configMu.Unlock()
 		if err := v.writer.Lease.Check(ctx); err != nil {
 			return err
 		}
-		if err := change(); err != nil {
+		if err := change(ctx); err != nil {
 			return err
 		}
 		if err := v.state.dir.Adopt(v.stores.Anchor.Config()); err != nil {

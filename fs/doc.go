@@ -7,7 +7,7 @@
 //
 // A name is a path from the volume's top folder, with or without a leading
 // slash. Symbolic links are followed while they stay in the volume. One that is
-// absolute, or leads above the top folder, gives ErrLeavesVolume. Permissions
+// absolute gives ErrLeavesVolume, as does a path above the top folder. Permissions
 // are stored and not checked, and new files belong to the program's user.
 //
 // A change is on this machine's disk after File.Sync, and in the stores after
@@ -21,7 +21,7 @@
 //
 // # Internal errors
 //
-// A panic in a method, in a request of the kernel, in a callback of Options or in
+// A panic in a method, in a request of the kernel, in any callback or in
 // the volume's background work does not end the program. It stops that volume,
 // as if its process had died; see Volume.Failed.
 package fs

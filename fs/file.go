@@ -2,10 +2,12 @@ package fs
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"io"
 	"io/fs"
 	"os"
+	"path"
 
 	"github.com/porfs/porfs/fs/internal/pathfs"
 )
@@ -15,15 +17,17 @@ import (
 // every fs.FS, it cannot open a name that is not UTF-8; Open can.
 func (v *Volume) FS() fs.FS { return v.paths.IOFS(v.guard.Context()) }
 
-// ReadFile returns the content of a file.
+// ReadFile returns the content of a file. It first cleans the name as path.Clean does.
 func (v *Volume) ReadFile(name string) ([]byte, error) {
-	return v.paths.ReadFile(v.guard.Context(), name)
+	return v.paths.ReadFile(v.guard.Context(), cleanPath(name))
 }
 
-// WriteFile is ReplaceFile for bytes in memory, with mode 0644.
+// WriteFile is ReplaceFile for bytes in memory, with mode 0644. It cleans the name as ReadFile does.
 func (v *Volume) WriteFile(name string, data []byte) error {
-	return v.ReplaceFile(v.guard.Context(), name, bytes.NewReader(data), 0o644)
+	return v.ReplaceFile(v.guard.Context(), cleanPath(name), bytes.NewReader(data), 0o644)
 }
+
+func cleanPath(name string) string { return cmp.Or(path.Clean("/" + name)[1:], ".") }
 
 // ReplaceFile makes a new file of all that content gives, in a folder that
 // exists. It then takes the name from any file or symbolic link that has it, in

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"testing/fstest"
@@ -44,7 +45,9 @@ func TestFSOfAVolumeAndASnapshot(t *testing.T) {
 	names := s.furnish()
 	must(t, fstest.TestFS(s.FS(), names...))
 
-	_, err := s.CreateSnapshot(t.Context(), "before")
+	_, err := s.OpenSnapshot(t.Context(), "before")
+	wantIs(t, err, fs.ErrNotExist)
+	_, err = s.CreateSnapshot(t.Context(), "before")
 	must(t, err)
 	s.put("dir/sub/small", "changed")
 	must(t, s.Remove(t.Context(), "sparse"))
@@ -308,4 +311,49 @@ func TestOpenAddress(t *testing.T) {
 	must(t, errors.Join(fstest.TestFS(v.FS(), "first", "second"), v.Close(ctx)))
 	_, err = OpenAddress(ctx, t.TempDir(), AddressOptions{})
 	wantIs(t, err, ErrNoVolume)
+}
+
+func TestPathsAreFollowedAsByTheKernel(t *testing.T) {
+	s, ctx := smallWorld(t).machine().write(), t.Context()
+	must(t, errors.Join(s.MkdirAll(ctx, "a/b/", 0o755), s.Symlink(ctx, "a/b", "link")))
+	s.put("x", "on top").put("a/x", "below")
+	wantIs(t, s.Remove(ctx, "x/"), syscall.ENOTDIR)
+	wantIs(t, s.Rename(ctx, "x", "y/"), syscall.ENOTDIR)
+	wantIs(t, s.Remove(ctx, "a/b/."), syscall.EINVAL)
+	wantIs(t, s.Remove(ctx, "../x"), ErrLeavesVolume)
+	_, err := s.Create(ctx, "new/")
+	wantIs(t, err, fs.ErrNotExist)
+	must(t, errors.Join(s.Remove(ctx, "link/../x"), s.Remove(ctx, "link"), s.Rename(ctx, "a/b/", "b/"), s.Remove(ctx, "a/"), s.Remove(ctx, "b")))
+	s.want(content{"x": "on top"})
+}
+
+func TestStoreThatHangsUpIsNoEndOfFile(t *testing.T) {
+	t.Parallel()
+	m := smallWorld(t).machine()
+	s := m.write().put("file", "in the store")
+	s.sync()
+	m.hook(func(fault.Op) error { return errors.Join(io.EOF, errRefused) })
+	if data, err := s.ReadFile("file"); !errors.Is(err, segment.ErrUnavailable) || errors.Is(err, io.EOF) {
+		t.Errorf("got %q, %v", data, err)
+	}
+}
+
+func TestCloseInterruptsAndAwaitsAPass(t *testing.T) {
+	w, model := littered(t)
+	m := w.machine()
+	s, listing, collected := m.write(), make(chan struct{}), make(chan error)
+	var stuck atomic.Bool
+	m.links[0].SetHook(func(ctx context.Context, op fault.Op) error {
+		if op.Kind != fault.List || op.Name != "segments/" || stuck.Swap(true) {
+			return nil
+		}
+		close(listing)
+		<-ctx.Done()
+		return ctx.Err()
+	})
+	go func() { collected <- collect(s) }()
+	<-listing
+	s.close()
+	wantIs(t, <-collected, ErrClosed)
+	w.wantRecovered(model.latest())
 }

@@ -60,9 +60,9 @@ func (v *Volume) GC(ctx context.Context, opts GCOptions) (GCReport, error) {
 func (v *Volume) collect(ctx context.Context, opts gc.Options, dryRun bool) (report gc.Report, err error) {
 	call, pass := v.callWriter, v.collector.Run
 	if dryRun {
-		call, pass = v.call, v.collector.DryRun
+		call, pass = v.calls.Do, v.collector.DryRun
 	}
-	err = call(func() error {
+	err = call(ctx, func(ctx context.Context) error {
 		report, err = pass(ctx, opts)
 		return err
 	})

@@ -272,6 +272,26 @@ func TestDryRunTellsAndChangesNothing(t *testing.T) {
 	}
 }
 
+func TestDryRunForeseesWhatLostDataPrevents(t *testing.T) {
+	for _, piecesLost := range []int{2, 3} {
+		w := smallWorld(t)
+		s := w.machine().write()
+		s.put("a", noise(newRand(1), 1000, false)).sync()
+		lost := s.segments(segment.KindData)[0].ID
+		s.put("b", "beta").sync()
+		s.put("c", "gamma").sync()
+		for piece := range piecesLost {
+			w.lose(lost.PieceName(piece))
+		}
+		told, toldErr := s.GC(t.Context(), GCOptions{DryRun: true})
+		done, err := s.GC(t.Context(), GCOptions{})
+		told.DryRun = false
+		if told != done || told.Unreadable != 1 || fmt.Sprint(toldErr) != fmt.Sprint(err) {
+			t.Errorf("a dry run told %+v, %v, and the pass did %+v, %v", told, toldErr, done, err)
+		}
+	}
+}
+
 func TestPassDoesWhatItsDryRunTold(t *testing.T) {
 	w, model := littered(t)
 	s := w.machine().write()
@@ -469,8 +489,8 @@ func TestGCChecksEverySegmentAfterAnEarlierRelease(t *testing.T) {
 	}))
 	s.close()
 	last := s.local.Head()
-	unmarked := last.Next(anchor.Number{last.Number[0], last.Number[1] + 1}, last.Line, last.Writer, w.now())
-	unmarked.Line, unmarked.Past = "earlier release", append(unmarked.Past, journal.Ancestor{Line: unmarked.Line, Sequence: last.Number[1]})
+	unmarked := last.Next(anchor.Number{last.Number[0], last.Number[1] + 1}, last.Timeline, last.Writer, w.now())
+	unmarked.Timeline, unmarked.Past = "earlier release", append(unmarked.Past, journal.Ancestor{Timeline: unmarked.Timeline, Sequence: last.Number[1]})
 	must(t, s.stores.Anchor.WriteHead(t.Context(), unmarked.Marshal()))
 	s = w.machine().write()
 	for piece := range 2 {

@@ -89,7 +89,7 @@ func (s *State) create(ctx context.Context, master keystore.MasterKey) error {
 	if err != nil {
 		return err
 	}
-	first := journal.Head{Number: anchor.Number{0, 1}, Time: time.Now().UTC(), Line: journal.NewLine()}
+	first := journal.Head{Number: anchor.Number{0, 1}, Time: time.Now().UTC(), Timeline: journal.NewTimeline()}
 	if err := keys.SawHead(first.Number); err != nil {
 		return err
 	}

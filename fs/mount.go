@@ -26,7 +26,7 @@ func CheckMount(dir string, opts MountOptions) error { return fuse.Check(dir, op
 // Mount shows the volume in a folder, which it makes if need be. The mount is
 // read-only unless the volume was opened with Write. It can be called once.
 func (v *Volume) Mount(dir string, opts MountOptions) (*Mount, error) {
-	if err := v.call(func() error { return nil }); err != nil {
+	if err := v.callLocal(func() error { return nil }); err != nil {
 		return nil, err
 	}
 	if opts.Source == "" {

@@ -30,7 +30,7 @@ func Open(ctx context.Context, state *State, opts Options) (*Volume, error) {
 		return nil, err
 	}
 	guard := failstop.New(ctx, opts.Log)
-	v := &Volume{state: state, opts: opts.complete(state, guard), guard: guard, background: guard.NewGroup()}
+	v := &Volume{state: state, opts: opts.complete(state, guard), guard: guard, calls: guard.NewCalls(), background: guard.NewGroup()}
 	failure := guard.Do(func() error { return v.open(ctx) })
 	if failure == nil {
 		return v, nil
@@ -168,7 +168,7 @@ func (v *Volume) connectWriter(ctx context.Context) error {
 		}
 	}
 	var refill *anchor.Head
-	if held := v.local.Head(); v.opts.Rollback == KeepLocal && held.Line != "" {
+	if held := v.local.Head(); v.opts.Rollback == KeepLocal && held.Timeline != "" {
 		refill = new(held.Marshal())
 	}
 	return v.stores.Connect(ctx, refill)
@@ -202,7 +202,7 @@ func (v *Volume) openFiles() {
 		policy = v.writer
 	}
 	v.files = vfs.New(vfs.Parts{DB: v.local.DB, Disk: v.local.Disk, Spool: v.local.Spool, Data: v.data, Policy: policy, Now: o.now})
-	v.paths = pathfs.New(v.files, v.guard)
+	v.paths = pathfs.New(v.files, v.calls)
 	v.collector = gc.New(gc.Parts{
 		Stores: v.stores, Local: v.local, Standing: v.standing, Finder: v.finder, Replica: v.replica, Writer: v.writer,
 		OnDamage: o.OnDamage, Now: o.now,

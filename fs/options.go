@@ -31,8 +31,9 @@ const (
 	Inspect Mode = iota
 	// Write takes the lease, and accepts changes.
 	Write
-	// Follow reads what the stores show, and keeps up with their heads. Any
-	// number of followers can run beside a writer.
+	// Follow reads what the stores show. It moves on to their newest head at
+	// Refresh, and all the time once it is mounted. Any number of followers can
+	// run beside a writer.
 	Follow
 )
 

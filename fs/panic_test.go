@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"cmp"
 	"errors"
 	"os"
 	"path/filepath"
@@ -83,6 +84,48 @@ func TestPanicInTheBackgroundStopsOnlyTheVolume(t *testing.T) {
 		_, _ = s.ReadFile("file") // which may be answered first
 		m.wantFailed(s, content{"file": "synced"})
 	})
+}
+
+// Requests are made side by side, in goroutines that the volume does not own.
+func TestPanicInAnyRequestStopsOnlyTheVolume(t *testing.T) {
+	base := smallWorld(t)
+	base.machine().write().put("file", "synced").close()
+	for n, done := int64(1), false; !done; n++ {
+		var bug mine
+		m := base.clone(t).machine()
+		s := m.write().put("other", "fsynced")
+		bug.countdown.Store(n)
+		m.hook(func(op fault.Op) error {
+			if op.Kind == fault.Read && strings.HasSuffix(op.Name, ".0") && strings.HasPrefix(op.Name, "segments/") {
+				return cmp.Or(bug.touch(), backend.ErrNotFound) // so that the read must decode
+			}
+			return bug.touch()
+		})
+		_, readErr := s.ReadFile("file")
+		err := errors.Join(readErr, s.Sync(t.Context()))
+		done = bug.countdown.Swap(-1) > 0
+		if done {
+			must(t, err)
+		} else {
+			m.wantFailed(s, content{"file": "synced", "other": "fsynced"})
+		}
+	}
+}
+
+func TestPanicWhileAHeadIsAppliedLeavesNoLockHeld(t *testing.T) {
+	for n, done := int64(1), false; !done; n++ {
+		var bug mine
+		m := smallWorld(t).machine()
+		s := m.open(Options{Mode: Write, fault: bug.touch}).put("file", "fsynced")
+		bug.countdown.Store(n)
+		err := s.Sync(t.Context())
+		done = bug.countdown.Swap(-1) > 0
+		if _, pending, _ := s.Pending(); done {
+			must(t, err)
+		} else if pending {
+			m.wantFailed(s, content{"file": "fsynced"})
+		}
+	}
 }
 
 // Pebble cannot go on after it has failed to write its log.

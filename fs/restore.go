@@ -36,7 +36,7 @@ type RestoreProblem struct {
 // progress may be nil.
 func (v *Volume) Restore(ctx context.Context, path, target string, progress func(done, total int64)) (RestoreReport, error) {
 	report := RestoreReport{Problems: []RestoreProblem{}}
-	err := v.call(func() error {
+	err := v.calls.Do(ctx, func(ctx context.Context) error {
 		head, state := v.local.Freeze()
 		defer state.Close()
 		report.Head, report.Time = cmp.Or(v.opts.Head, head.Number.String()), head.Time

@@ -40,13 +40,17 @@ func (v *Volume) Snapshots() ([]Snapshot, error) {
 }
 
 // OpenSnapshot opens a snapshot as a volume of its own, which only reads. It is
-// short for Open with the mode Follow and Options.Snapshot.
+// short for Open with the mode Follow and Options.Snapshot. If there is no such
+// snapshot, the error matches fs.ErrNotExist.
 func (v *Volume) OpenSnapshot(ctx context.Context, name string) (*Volume, error) {
 	if err := snapshot.CheckName(name); err != nil {
 		return nil, err
 	}
 	// The cache has one owner, and this volume may be using it.
-	return Open(ctx, v.state, Options{Mode: Follow, Snapshot: name, CacheSize: -1, Log: v.opts.Log, disk: v.opts.disk, now: v.opts.now})
+	o := v.opts
+	return Open(ctx, v.state, Options{
+		Mode: Follow, Snapshot: name, CacheSize: -1, Log: o.Log, OnDamage: o.OnDamage, Fallback: o.Fallback, disk: o.disk, now: o.now,
+	})
 }
 
 // CreateSnapshot keeps the current state under a name, and returns once that
@@ -83,5 +87,5 @@ func (v *Volume) DeleteSnapshot(ctx context.Context, name string) error {
 }
 
 func (v *Volume) syncEdit(ctx context.Context, edit commit.Edit) error {
-	return v.callWriter(func() error { return v.writer.SyncEdit(ctx, edit) })
+	return v.callWriter(ctx, func(ctx context.Context) error { return v.writer.SyncEdit(ctx, edit) })
 }

@@ -35,10 +35,10 @@ var (
 	// ErrReadOnly means that the volume was not opened with Write, or has been taken over.
 	ErrReadOnly = pathfs.ErrReadOnly
 	// ErrClosed means that the volume has been closed. It also matches fs.ErrClosed.
-	ErrClosed = pathfs.ErrClosed
+	ErrClosed = failstop.ErrClosed
 	// ErrFailed means that the volume has stopped after a panic.
 	ErrFailed = failstop.ErrFailed
-	// ErrLeavesVolume means that a path holds a symbolic link to something outside the volume.
+	// ErrLeavesVolume means that a path, or a symbolic link in it, leads out of the volume.
 	ErrLeavesVolume = pathfs.ErrLeavesVolume
 )
 
@@ -51,6 +51,7 @@ type Volume struct {
 	state      *State
 	opts       Options
 	guard      *failstop.Guard
+	calls      *failstop.Calls // through which every exported method does its work
 	background *failstop.Group
 	moved      bool // opening has taken the volume to a new address
 
@@ -70,20 +71,17 @@ type Volume struct {
 	configMu sync.Mutex // held while the configuration changes; taken before all other locks
 }
 
-// call runs the work of an exported method, unless the volume has been closed or has failed.
-func (v *Volume) call(fn func() error) error {
-	if v.closed.Load() {
-		return ErrClosed
-	}
-	return v.guard.Do(fn)
-}
-
-// callWriter is call for work that needs the mode Write.
-func (v *Volume) callWriter(fn func() error) error {
+// callWriter runs work that needs the mode Write.
+func (v *Volume) callWriter(ctx context.Context, fn func(context.Context) error) error {
 	if v.writer == nil {
 		return ErrReadOnly
 	}
-	return v.call(fn)
+	return v.calls.Do(ctx, fn)
+}
+
+// callLocal runs work that makes no request, and so has no use for a context.
+func (v *Volume) callLocal(fn func() error) error {
+	return v.calls.Do(context.Background(), func(context.Context) error { return fn() })
 }
 
 // State returns what this machine keeps of the volume.
@@ -111,7 +109,7 @@ func (v *Volume) Sync(ctx context.Context) error {
 	if v.writer == nil {
 		return nil
 	}
-	return v.call(func() error { return v.writer.Sync(ctx) })
+	return v.calls.Do(ctx, v.writer.Sync)
 }
 
 // Missing returns the names of the stores that the latest Sync, Close or
@@ -146,7 +144,7 @@ func (v *Volume) Unpacked() int64 {
 // Refresh catches up with the stores' newest head. A writer has that already,
 // and fails if it has been replaced. A mount of a follower refreshes by itself.
 func (v *Volume) Refresh(ctx context.Context) error {
-	return v.call(func() error {
+	return v.calls.Do(ctx, func(ctx context.Context) error {
 		if v.writer != nil {
 			return v.writer.Lease.Check(ctx)
 		}
@@ -156,14 +154,14 @@ func (v *Volume) Refresh(ctx context.Context) error {
 
 // Close uploads what is pending and closes the volume, which must not be
 // mounted. If the stores fail for half a minute it gives up, and says what
-// stays in the spool for the next writer on this machine. Calls on files that
-// are still open end with ErrClosed.
+// stays in the spool for the next writer on this machine. It first interrupts
+// the calls that are running, which end with ErrClosed as all later ones do.
 func (v *Volume) Close(ctx context.Context) error {
 	if v.closed.Swap(true) {
 		return ErrClosed
 	}
 	return v.closeAfter(func() error {
-		v.paths.Close()
+		v.calls.Close()
 		return v.guard.Do(func() error { return v.finish(ctx) })
 	})
 }

@@ -18,6 +18,7 @@ import (
 	"golang.org/x/crypto/chacha20poly1305"
 
 	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/internal/parallel"
 	"github.com/porfs/porfs/keystore"
 )
 
@@ -137,7 +138,7 @@ func copyName(base string, n int) string { return base + "." + strconv.Itoa(n) }
 // eachCopy calls fn for all copies at once, and returns one of its errors.
 func eachCopy(fn func(nth int) error) error {
 	var errs [Copies]error
-	var wg sync.WaitGroup
+	var wg parallel.Group
 	for nth := range Copies {
 		wg.Go(func() { errs[nth] = fn(nth) })
 	}

@@ -5,9 +5,9 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync"
 
 	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/internal/parallel"
 )
 
 // A Fault is a copy of the configuration or of a head that is not as it should be.
@@ -26,7 +26,7 @@ var errOutdated = errors.New("outdated")
 // writes over an authentic head.
 func (a *Anchor) Check(ctx context.Context, head Head, repair bool) []Fault {
 	faults := make([][]Fault, a.pool.Len())
-	var wg sync.WaitGroup
+	var wg parallel.Group
 	for slot := range faults {
 		wg.Go(func() { faults[slot] = a.checkCopies(ctx, slot, head, repair) })
 	}
@@ -52,7 +52,7 @@ func (a *Anchor) checkCopies(ctx context.Context, slot int, head Head, repair bo
 	}
 
 	var configErrs, headErrs [Copies]error
-	var wg sync.WaitGroup
+	var wg parallel.Group
 	for nth := range Copies {
 		wg.Go(func() { configErrs[nth] = a.checkConfigCopy(ctx, slot, nth) })
 		wg.Go(func() {

@@ -10,10 +10,10 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/internal/parallel"
 	"github.com/porfs/porfs/keystore"
 )
 
@@ -109,7 +109,7 @@ type Sealed struct {
 func ReadConfig(ctx context.Context, store backend.Store) (*Sealed, error) {
 	var data [Copies][]byte
 	var errs [Copies]error
-	var wg sync.WaitGroup
+	var wg parallel.Group
 	for n := range Copies {
 		wg.Go(func() { data[n], errs[n] = readSmall(ctx, store, copyName(configName, n), maxConfigSize) })
 	}

@@ -9,9 +9,9 @@ import (
 	sdk "github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 	"github.com/aws/smithy-go"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/porfs/porfs/backend/internal/objname"
+	"github.com/porfs/porfs/internal/parallel"
 )
 
 const (
@@ -72,7 +72,7 @@ func (s *Store) deleteBatch(ctx context.Context, names []string) error {
 }
 
 func (s *Store) deleteEach(ctx context.Context, names []string) error {
-	g, ctx := errgroup.WithContext(ctx)
+	g, ctx := parallel.WithContext(ctx)
 	g.SetLimit(parallelDeletes)
 	for _, name := range names {
 		g.Go(func() error {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/porfs/porfs/backend/internal/mem"
+	"github.com/porfs/porfs/internal/parallel"
 	"github.com/porfs/porfs/por"
 )
 
@@ -46,7 +47,10 @@ type extraction struct {
 	waiting map[*Span]bool // guarded by extractor.mu, like the spans in it
 	cancel  context.CancelFunc
 	done    chan struct{}
-	err     error // set before done is closed
+
+	// Set before done is closed.
+	err      error
+	panicked *parallel.Panic // goes on in the reads that wait
 }
 
 // An outage is the end of an extraction that got no answer at all.
@@ -159,13 +163,19 @@ func (e *extractor) extract(ctx context.Context, s Info, sp *Span) error {
 		x = &extraction{waiting: map[*Span]bool{}, cancel: cancel, done: make(chan struct{})}
 		e.running[s.ID] = x
 		before := e.outage
-		e.wg.Go(func() { e.run(runCtx, s, x, before) })
+		e.wg.Go(func() {
+			defer close(x.done)
+			x.panicked = parallel.Catch(func() { e.run(runCtx, s, x, before) })
+		})
 	}
 	x.waiting[sp] = true
 	e.mu.Unlock()
 
 	select {
 	case <-x.done:
+		if x.panicked != nil {
+			panic(x.panicked)
+		}
 		return x.err
 	case <-ctx.Done():
 	}
@@ -180,7 +190,6 @@ func (e *extractor) extract(ctx context.Context, s Info, sp *Span) error {
 }
 
 func (e *extractor) run(ctx context.Context, s Info, x *extraction, before *outage) {
-	defer close(x.done)
 	defer x.cancel()
 
 	v, err := e.client.Verifier(s)

@@ -5,11 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/porfs/porfs/backend/internal/mem"
 	"github.com/porfs/porfs/internal/ctxsync"
+	"github.com/porfs/porfs/internal/parallel"
 )
 
 // A read that gets no answer is retried until readTimeout has passed.
@@ -120,7 +120,7 @@ func (c *Client) Prefetch(ctx context.Context, s Info, first, count int, cache C
 // fetch reads the blocks that the span lacks, with one request for each piece.
 func (sp *Span) fetch(ctx context.Context, cache Cache, lazy bool) {
 	c, info, perPiece := sp.v.client, sp.v.info, sp.v.info.PieceRecords()
-	var wg sync.WaitGroup
+	var wg parallel.Group
 	defer wg.Wait()
 	for lo, hi := 0, 0; lo < len(sp.states); lo = hi {
 		piece := (sp.first + lo) / perPiece

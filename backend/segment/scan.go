@@ -7,12 +7,10 @@ import (
 	"fmt"
 	mathrand "math/rand/v2"
 	"slices"
-	"sync"
 	"sync/atomic"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/porfs/porfs/backend/internal/mem"
+	"github.com/porfs/porfs/internal/parallel"
 	"github.com/porfs/porfs/por"
 )
 
@@ -85,7 +83,7 @@ func (s *Scan) fetchPieces(ctx context.Context, enough int) {
 	perPiece := s.v.info.PieceRecords()
 	errs := make([]error, s.v.info.Layout.Pieces())
 	var usable atomic.Int64
-	var wg sync.WaitGroup
+	var wg parallel.Group
 	for piece := range errs {
 		wg.Go(func() {
 			lo, hi := piece*perPiece, (piece+1)*perPiece
@@ -113,7 +111,7 @@ func (s *Scan) salvage(ctx context.Context) {
 		batch := pending[:min(size, len(pending))]
 		pending = pending[len(batch):]
 		var answered atomic.Bool
-		var g errgroup.Group
+		var g parallel.ErrGroup
 		g.SetLimit(salvageWorkers)
 		for _, i := range batch {
 			g.Go(func() error {

@@ -9,7 +9,7 @@ import (
 	"math"
 	mathrand "math/rand/v2"
 
-	"golang.org/x/sync/errgroup"
+	"github.com/porfs/porfs/internal/parallel"
 )
 
 const (
@@ -34,7 +34,7 @@ func (c *Client) SpotCheck(ctx context.Context, s Info) error {
 	indexes := mathrand.New(mathrand.NewChaCha8(seed)).Perm(s.N())[:min(count, s.K())]
 
 	v := c.gcmVerifier(s)
-	g, groupCtx := errgroup.WithContext(ctx)
+	g, groupCtx := parallel.WithContext(ctx)
 	g.SetLimit(spotCheckParallel)
 	for _, index := range indexes {
 		g.Go(func() error {

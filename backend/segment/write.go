@@ -8,6 +8,7 @@ import (
 	"sync"
 
 	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/internal/parallel"
 	"github.com/porfs/porfs/por"
 )
 
@@ -140,7 +141,7 @@ func (b *Builder) Upload(ctx context.Context) error {
 // those that arrived in stored. It returns one of the errors.
 func (c *Client) putPieces(ctx context.Context, s Info, buf records, pieces []int, stored []bool) error {
 	errs := make([]error, len(pieces))
-	var wg sync.WaitGroup
+	var wg parallel.Group
 	for i, piece := range pieces {
 		wg.Go(func() {
 			data := buf.run(piece*s.PieceRecords(), (piece+1)*s.PieceRecords())

@@ -29,9 +29,9 @@ type Committer struct {
 	monitor *upload.Monitor
 	stages  stages
 
-	mu             ctxsync.Mutex // guards the fields down to the blank line, and is held for a whole commit
+	mu             ctxsync.Mutex // guards this group of fields, and is held for a whole commit
 	uploads        *upload.Uploader
-	line           string
+	timeline       string
 	sequence       uint64 // of the last head that was begun
 	tail           journal.Tail
 	needCheckpoint bool // the next head must not build on the journal
@@ -139,5 +139,5 @@ func (c *Committer) nextHead() journal.Head {
 	c.sequence++
 	local := c.opts.Local
 	number := anchor.Number{c.fence.lease.claim.Epoch(), c.sequence}
-	return local.Head().Next(number, c.line, local.WriterID(), c.opts.Now(), local.Proposal().Abandoned...)
+	return local.Head().Next(number, c.timeline, local.WriterID(), c.opts.Now(), local.Proposal().Abandoned...)
 }

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"sync/atomic"
 
 	"github.com/porfs/porfs/backend"
@@ -16,6 +15,7 @@ import (
 	"github.com/porfs/porfs/fs/internal/local"
 	"github.com/porfs/porfs/fs/internal/remote"
 	"github.com/porfs/porfs/fs/internal/standing"
+	"github.com/porfs/porfs/internal/parallel"
 )
 
 // A fence writes heads, and makes sure that a new machine would start from this
@@ -83,7 +83,7 @@ func (f *fence) check(ctx context.Context) error { return f.checkStores(ctx, nil
 func (f *fence) checkStores(ctx context.Context, written *journal.Head) error {
 	current := f.local.Head()
 	var leaseErr error
-	var wg sync.WaitGroup
+	var wg parallel.Group
 	wg.Go(func() { leaseErr = f.lease.claim.Check(ctx) })
 	listing, err := f.stores.Anchor.ListHeads(ctx, current.Number)
 	wg.Wait()

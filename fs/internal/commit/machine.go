@@ -289,9 +289,9 @@ func (m *machine) propose() error {
 		return err
 	}
 	// Until it has been applied, the head may or may not be in the stores. The
-	// next one would not build on it, and so needs a line of its own.
+	// next one would not build on it, and so needs a timeline of its own.
 	m.fence.headInDoubt.Store(true)
-	m.line = journal.NewLine()
+	m.timeline = journal.NewTimeline()
 	return nil
 }
 
@@ -307,7 +307,7 @@ func (m *machine) apply() error {
 		return err
 	}
 	m.opts.Local.ClearProposal()
-	m.line = d.head.Line
+	m.timeline = d.head.Timeline
 	m.fence.headInDoubt.Store(false)
 	m.monitor.NoteHead()
 	return nil

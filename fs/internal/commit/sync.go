@@ -136,7 +136,8 @@ func (w *Writer) Failure() error {
 }
 
 // acknowledge is the last step before anyone is told that changes are in the
-// stores. It finds out what that is worth.
+// stores. It notes the stores that were left out, and fails if data is missing
+// or history has forked.
 func (w *Writer) acknowledge() error {
 	slots := slices.Concat(w.monitor.TakeSkipped(), w.opts.Standing.NotCurrent())
 	slices.Sort(slots)

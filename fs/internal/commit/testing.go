@@ -17,11 +17,11 @@ func (w *Writer) Idle() bool {
 // FreeClaim releases the lease in the stores that ctx leads to, unknown to the writer.
 func (w *Writer) FreeClaim(ctx context.Context) error { return w.Lease.claim.Release(ctx) }
 
-// BecomeImageOf gives an idle writer the lease, line and numbers of another.
+// BecomeImageOf gives an idle writer the lease, timeline and numbers of another.
 func (w *Writer) BecomeImageOf(other *Writer) {
 	w.Lease.claim = other.Lease.claim
 	c, from := w.Committer, other.Committer
-	c.line, c.sequence, c.tail = from.line, from.sequence, from.tail
+	c.timeline, c.sequence, c.tail = from.timeline, from.sequence, from.tail
 }
 
 // LastBegun returns the epoch and the sequence of the last head that was begun.

@@ -75,7 +75,7 @@ func NewWriter(opts Options, claim *anchor.Lease) *Writer {
 	w.Lease = newLease(claim, w.monitor, opts.Log)
 	w.fence = &fence{stores: opts.Stores, local: opts.Local, standing: opts.Standing, lease: w.Lease}
 	w.fence.headInDoubt.Store(claim.Contested)
-	w.Committer = &Committer{opts: w.opts, fence: w.fence, monitor: w.monitor, uploads: w.newUploader(0), line: journal.NewLine()}
+	w.Committer = &Committer{opts: w.opts, fence: w.fence, monitor: w.monitor, uploads: w.newUploader(0), timeline: journal.NewTimeline()}
 	w.Committer.stages.init(cmp.Or(opts.StageSize, max(minStageSize, opts.SpoolSize/maxStages)))
 	w.every(anchor.RenewEvery, func() { _ = w.Lease.Renew(w.ctx) }) // which logs its failure
 	return w
@@ -161,7 +161,7 @@ func (w *Writer) CheckHistory(ctx context.Context) {
 // Stalled returns why the writer is not keeping the stores up to date, or nil.
 func (w *Writer) Stalled() error {
 	pending, stalled := w.monitor.Stalled()
-	// On a line that uploads have filled, renewals can be late too.
+	// On a link that uploads have saturated, renewals can be late too.
 	if stalled == nil && !pending {
 		stalled = w.Lease.expired()
 	}
@@ -183,7 +183,7 @@ func (w *Writer) Finish(ctx context.Context, lastChange func() error) error {
 	if err := lastChange(); err != nil {
 		return errors.Join(err, db.Commit())
 	}
-	// Whoever waits for a slow upload may well pull the plug.
+	// The user may switch the machine off during a slow upload.
 	w.background.Go(func() {
 		if ctxsync.Sleep(w.ctx, persistInterval) == nil {
 			w.persist()
@@ -196,7 +196,7 @@ func (w *Writer) Finish(ctx context.Context, lastChange func() error) error {
 	return cmp.Or(absent, w.acknowledge())
 }
 
-// ReleaseLease first ends the background work, of which a renewal would undo it.
+// ReleaseLease first ends the background work, so that no renewal can follow.
 // It keeps the lease while a head is in doubt.
 func (w *Writer) ReleaseLease() {
 	w.stop()

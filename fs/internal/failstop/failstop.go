@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime/debug"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -56,14 +57,16 @@ func (g *Guard) Err() error {
 
 // Fail stops the volume. It is called while the stack still shows the cause.
 func (g *Guard) Fail(cause any) {
-	err := fmt.Errorf("%w: %v", ErrFailed, cause)
+	// A panic from another goroutine brings its stack along, which is for the log.
+	summary, origin, _ := strings.Cut(fmt.Sprint(cause), "\n\n")
+	err := fmt.Errorf("%w: %s", ErrFailed, summary)
 	if !g.err.CompareAndSwap(nil, &err) {
 		return
 	}
 	defer close(g.failed)
 	defer func() { _ = recover() }() // the logger is the host's, and may be what panicked
 	g.cancel(err)
-	g.log.Error().Bytes("stack", debug.Stack()).Msg(err.Error())
+	g.log.Error().Str("stack", origin+string(debug.Stack())).Msg(err.Error())
 }
 
 // Do calls fn unless the volume has failed, and turns its panic into a failure.

@@ -15,9 +15,9 @@ import (
 
 var errNeededAndGone = errors.New("needed and gone, so nothing is deleted")
 
-// requireOneLine returns the heads in the stores, if the current one builds on
-// them all. What looks like garbage could otherwise be another line's data.
-func requireOneLine(ctx context.Context, parts *Parts) (*history.Survey, error) {
+// requireNoFork returns the heads in the stores, if the current one builds on
+// them all. What looks like garbage could otherwise be a branch's data.
+func requireNoFork(ctx context.Context, parts *Parts) (*history.Survey, error) {
 	refresh := parts.Replica.Refresh
 	if parts.Writer != nil {
 		refresh = parts.Writer.Lease.Check

@@ -26,7 +26,7 @@ type garbage struct {
 	expired bool // its grace period has ended
 }
 
-// planDeletion changes nothing.
+// planDeletion writes and deletes nothing.
 func (s *sweep) planDeletion(ctx context.Context, heads *history.Survey) (*deletion, error) {
 	held, err := s.checkNeeded()
 	if err != nil {

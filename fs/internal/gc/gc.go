@@ -1,5 +1,5 @@
 // Package gc frees the room that no head needs. A pass first makes a plan, which
-// changes nothing, and then executes it. A dry run reports the plan and stops.
+// only reads the stores, and then executes it. A dry run reports the plan and stops.
 // The package also moves data out of damaged segments. It knows nothing of
 // files, and leaves the making of heads to package commit.
 package gc
@@ -79,7 +79,7 @@ func (c *Collector) DryRun(ctx context.Context, opts Options) (Report, error) {
 func (c *Collector) Run(ctx context.Context, opts Options) (report Report, err error) {
 	err = c.exclusively(ctx, func(ctx context.Context) error {
 		// Moving data while a store is away would trade whole segments for degraded ones.
-		if _, err := requireOneLine(ctx, &c.parts); err != nil {
+		if _, err := requireNoFork(ctx, &c.parts); err != nil {
 			return err
 		}
 		if err := secureHead(ctx, &c.parts); err != nil {

@@ -40,7 +40,8 @@ type plan struct {
 	refusal   error     // in place of deletion: why the pass will delete nothing, and fail
 }
 
-// newPlan only reads. The state stays open for as long as the plan is used.
+// newPlan writes nothing to the stores, and reports the damage that it sees.
+// The state stays open for as long as the plan is used.
 func newPlan(ctx context.Context, parts *Parts, opts Options, head journal.Head, state meta.Reader) (p *plan, err error) {
 	layout := parts.Stores.Client.Layout()
 	p = &plan{parts: parts, opts: opts}
@@ -51,7 +52,7 @@ func newPlan(ctx context.Context, parts *Parts, opts Options, head journal.Head,
 	p.batches = inBatches(retired, layout)
 	p.checkpoint = p.wantsCheckpoint(head, len(retired))
 
-	heads, err := requireOneLine(ctx, parts)
+	heads, err := requireNoFork(ctx, parts)
 	if err != nil {
 		return nil, err
 	}
@@ -63,7 +64,9 @@ func newPlan(ctx context.Context, parts *Parts, opts Options, head journal.Head,
 		return nil, err
 	}
 	for _, seg := range retired {
-		delete(needed, seg.ID)
+		if !p.looksLost(seg) {
+			delete(needed, seg.ID)
+		}
 	}
 	if p.checkpoint {
 		for _, e := range head.Segments(layout) {
@@ -75,6 +78,13 @@ func newPlan(ctx context.Context, parts *Parts, opts Options, head journal.Head,
 		p.refusal, err = err, nil
 	}
 	return p, err
+}
+
+// looksLost reports whether the listing shows too few pieces to move a segment's
+// live data. The pass tries all the same, since those that are left may hold it.
+func (p *plan) looksLost(seg *usage.Segment) bool {
+	count, known := p.inventory.wholePieces(seg.ID)
+	return seg.Live > 0 && known && count < seg.Layout.Data
 }
 
 // inBatches leaves a little room in each, lest it spill into one more, tiny segment.
@@ -124,7 +134,11 @@ func (r *Report) countRetired(seg *usage.Segment) {
 func (p *plan) report() Report {
 	r := Report{LiveBytes: p.liveBytes()}
 	for _, seg := range slices.Concat(p.batches...) {
-		r.countRetired(seg)
+		if p.looksLost(seg) {
+			r.Unreadable++
+		} else {
+			r.countRetired(seg)
+		}
 	}
 	if p.refusal != nil {
 		return r

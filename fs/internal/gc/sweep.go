@@ -45,7 +45,7 @@ func (s *sweep) run(ctx context.Context) (d *deletion, err error) {
 	if err := s.makeHead(ctx); err != nil {
 		return nil, err
 	}
-	heads, err := requireOneLine(ctx, s.Parts)
+	heads, err := requireNoFork(ctx, s.Parts)
 	if err != nil {
 		return nil, err
 	}

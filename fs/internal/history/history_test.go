@@ -40,9 +40,9 @@ func surveyOf(nodes []*node) *Survey {
 // grow makes a tree of heads. Writers go on from any of them: in the same
 // process, which is how a resumed image does, or under a new lease.
 func grow(t *rapid.T) []*node {
-	nodes := []*node{{Head: journal.Head{Number: anchor.Number{0, 1}, Line: journal.NewLine()}}}
-	add := func(parent *node, number anchor.Number, line string, abandoned ...string) *node {
-		n := &node{Head: parent.Next(number, line, "writer", time.Unix(int64(len(nodes)), 0), abandoned...), parent: parent}
+	nodes := []*node{{Head: journal.Head{Number: anchor.Number{0, 1}, Timeline: journal.NewTimeline()}}}
+	add := func(parent *node, number anchor.Number, timeline string, abandoned ...string) *node {
+		n := &node{Head: parent.Next(number, timeline, "writer", time.Unix(int64(len(nodes)), 0), abandoned...), parent: parent}
 		n.Placed = uint64(len(nodes)) // so that no two have the same state
 		nodes = append(nodes, n)
 		return n
@@ -55,13 +55,13 @@ func grow(t *rapid.T) []*node {
 		epoch, next := parent.Number[0], parent.Number[1]+rapid.SampledFrom([]uint64{1, 1, 1, 2, 5}).Draw(t, "flushes tried")
 		switch rapid.IntRange(0, 3).Draw(t, "how") {
 		case 0:
-			add(parent, anchor.Number{epoch + 1, next}, journal.NewLine())
+			add(parent, anchor.Number{epoch + 1, next}, journal.NewTimeline())
 		case 1:
-			failed := add(parent, anchor.Number{epoch, next}, parent.Line)
+			failed := add(parent, anchor.Number{epoch, next}, parent.Timeline)
 			failed.abandoned = true
-			add(parent, anchor.Number{epoch, next + 1}, journal.NewLine(), failed.Digest())
+			add(parent, anchor.Number{epoch, next + 1}, journal.NewTimeline(), failed.Digest())
 		default:
-			add(parent, anchor.Number{epoch, next}, parent.Line)
+			add(parent, anchor.Number{epoch, next}, parent.Timeline)
 		}
 	}
 	return nodes
@@ -109,9 +109,9 @@ func TestEveryHeadThatMainDoesNotBuildOnIsOnABranch(t *testing.T) {
 }
 
 func TestLongHistoryIsOneLine(t *testing.T) {
-	nodes := []*node{{Head: journal.Head{Number: anchor.Number{0, 1}, Line: journal.NewLine()}}}
+	nodes := []*node{{Head: journal.Head{Number: anchor.Number{0, 1}, Timeline: journal.NewTimeline()}}}
 	for i := range uint64(300) { // far more mounts than one head remembers
-		next := nodes[i].Next(anchor.Number{i + 1, i + 2}, journal.NewLine(), "writer", time.Now())
+		next := nodes[i].Next(anchor.Number{i + 1, i + 2}, journal.NewTimeline(), "writer", time.Now())
 		next.Placed++
 		nodes = append(nodes, &node{Head: next})
 	}

@@ -30,7 +30,7 @@ func (l Lineage) BuildsOn(older journal.Head) (builds, known bool) {
 
 // Unbroken returns the ancestors to which an unbroken chain of parents leads.
 // Behind a missing head, one that passes for an ancestor may be by a resumed
-// image of the writer, which has the same line and numbers.
+// image of the writer, which has the same timeline and numbers.
 func (l Lineage) Unbroken() (chain []*Head) {
 	child := l.own.tip
 	for _, h := range l.Ancestors {
@@ -101,7 +101,7 @@ func (s *Survey) Lineage(main journal.Head, abandoned []string) Lineage {
 // Along it, no two heads have the same sequence.
 type ancestry struct {
 	tip       *Head
-	lines     map[string]uint64 // the last sequence of each
+	timelines map[string]uint64 // the last sequence of each
 	epochs    map[uint64]uint64 // likewise
 	digests   map[uint64]string // by sequence; empty if only the sequence is known
 	found     map[uint64]bool   // the sequences of the heads that were added
@@ -112,7 +112,7 @@ type ancestry struct {
 
 func newAncestry(tip *Head) *ancestry {
 	a := &ancestry{
-		tip: tip, lines: map[string]uint64{}, epochs: map[uint64]uint64{},
+		tip: tip, timelines: map[string]uint64{}, epochs: map[uint64]uint64{},
 		digests: map[uint64]string{}, found: map[uint64]bool{}, states: map[string]bool{}, abandoned: map[string]bool{},
 	}
 	if tip.Digest != "" {
@@ -123,7 +123,7 @@ func newAncestry(tip *Head) *ancestry {
 
 func (a *ancestry) add(h *Head) {
 	epoch, sequence := h.Number[0], h.Number[1]
-	a.lines[h.line], a.epochs[epoch] = max(a.lines[h.line], sequence), max(a.epochs[epoch], sequence)
+	a.timelines[h.timeline], a.epochs[epoch] = max(a.timelines[h.timeline], sequence), max(a.epochs[epoch], sequence)
 	a.digests[sequence], a.found[sequence], a.states[h.state] = h.Digest, true, true
 	for _, p := range h.past {
 		if digest, ok := p.Parent(); ok {
@@ -134,7 +134,7 @@ func (a *ancestry) add(h *Head) {
 		} else if digest, ok := p.Abandoned(); ok {
 			a.abandoned[digest] = true
 		} else {
-			a.lines[p.Line] = max(a.lines[p.Line], p.Sequence)
+			a.timelines[p.Timeline] = max(a.timelines[p.Timeline], p.Sequence)
 			if _, known := a.digests[p.Sequence]; !known {
 				a.digests[p.Sequence] = ""
 			}
@@ -154,7 +154,7 @@ func (a *ancestry) follow(h *Head) bool {
 // includes reports whether an older head is an ancestor.
 func (a *ancestry) includes(h *Head) bool {
 	digest := a.digests[h.Number[1]]
-	return h.Digest != "" && h.Number[1] <= a.lines[h.line] && (digest == "" || digest == h.Digest) && !a.skips(h.Number[1])
+	return h.Digest != "" && h.Number[1] <= a.timelines[h.timeline] && (digest == "" || digest == h.Digest) && !a.skips(h.Number[1])
 }
 
 // skips reports whether a sequence lies between a head and its parent. A flush

@@ -12,12 +12,11 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/journal"
+	"github.com/porfs/porfs/internal/parallel"
 )
 
 // maxParallel is how many heads are read at once.
@@ -35,12 +34,12 @@ type Head struct {
 	Writer string
 	Places []anchor.Place // that hold it, by slot
 
-	state, line string
-	past        []journal.Ancestor
+	state, timeline string
+	past            []journal.Ancestor
 }
 
 func summarize(h journal.Head) Head {
-	return Head{Number: h.Number, Digest: h.Digest(), Time: h.Time, Writer: h.Writer, state: h.StateDigest(), line: h.Line, past: h.Past}
+	return Head{Number: h.Number, Digest: h.Digest(), Time: h.Time, Writer: h.Writer, state: h.StateDigest(), timeline: h.Timeline, past: h.Past}
 }
 
 // A Survey is the heads that the stores held at one time.
@@ -79,7 +78,7 @@ func (s *Survey) FromEarlierRelease() bool {
 		if len(h.past) == 0 {
 			return h.Writer != ""
 		}
-		_, marked := h.past[len(h.past)-1].Parent() // such a release puts its own line after the marks
+		_, marked := h.past[len(h.past)-1].Parent() // such a release puts its own timeline after the marks
 		return !marked
 	})
 }
@@ -135,7 +134,7 @@ type Reader struct {
 	layout segment.Layout
 
 	mu    sync.Mutex
-	known map[anchor.Place][]Head
+	known map[anchor.Place][]Head // guarded by mu
 }
 
 // NewReader returns a Reader that has made no request yet.
@@ -228,7 +227,7 @@ func (r *Reader) readAll(ctx context.Context, listing *anchor.Listing) (map[anch
 
 	var mu sync.Mutex
 	found, failed, last := map[anchor.Place][]Head{}, map[anchor.Place]error{}, listing.Last()
-	var g errgroup.Group
+	var g parallel.ErrGroup
 	g.SetLimit(maxParallel)
 	for _, n := range listing.Numbers() {
 		for _, place := range listing.Places(n) {

@@ -8,18 +8,18 @@ import (
 	"strings"
 )
 
-// Lines cannot tell apart two heads that a process and a resumed image of it
+// Timelines cannot tell apart two heads that a process and a resumed image of it
 // have written, nor a head whose writer gave it up from one that was
 // acknowledged. So Past also holds marks, which name single heads by their
-// digests. A reader that does not know them takes them for lines it never met.
+// digests. A reader that does not know them takes them for timelines it never met.
 const (
 	parentMark    = "parent:"
 	abandonedMark = "abandoned:"
 	// A writer's mark has the sequence of its last head before another writer's.
-	// It is kept when lines are forgotten.
+	// It is kept when timelines are forgotten.
 	writerMark = "writer:"
 
-	// maxPast is how many earlier lines and marks a head remembers.
+	// maxPast is how many earlier timelines and marks a head remembers.
 	maxPast = 64
 	// maxAbandoned is how many heads one head marks as abandoned.
 	maxAbandoned = 16
@@ -27,19 +27,19 @@ const (
 	maxWriters = 16
 )
 
-// An Ancestor is the last head of an earlier line, or a mark.
+// An Ancestor is the last head of an earlier timeline, or a mark.
 type Ancestor struct {
-	Line     string `json:"line"`
+	Timeline string `json:"line"`
 	Sequence uint64 `json:"sequence"`
 }
 
 // Parent returns the digest of the ancestor with that sequence, if a marks it.
-func (a Ancestor) Parent() (digest string, ok bool) { return strings.CutPrefix(a.Line, parentMark) }
+func (a Ancestor) Parent() (digest string, ok bool) { return strings.CutPrefix(a.Timeline, parentMark) }
 
 // Abandoned returns the digest of a head that was never acknowledged, and whose
 // changes its writer put into a later one, if a marks such a head.
 func (a Ancestor) Abandoned() (digest string, ok bool) {
-	return strings.CutPrefix(a.Line, abandonedMark)
+	return strings.CutPrefix(a.Timeline, abandonedMark)
 }
 
 func digest(parts ...any) string {
@@ -59,23 +59,23 @@ func (h Head) StateDigest() string {
 	return digest(parts...)
 }
 
-// pastOfNext returns what a successor on the given line remembers.
-func (h Head) pastOfNext(line, writer string, abandoned []string) []Ancestor {
+// pastOfNext returns what a successor on the given timeline remembers.
+func (h Head) pastOfNext(timeline, writer string, abandoned []string) []Ancestor {
 	var past, writers []Ancestor
 	last := writerMark + digest(h.Writer)
 	for _, a := range h.Past {
 		_, isParent := a.Parent()
-		if strings.HasPrefix(a.Line, writerMark) {
+		if strings.HasPrefix(a.Timeline, writerMark) {
 			writers = append(writers, a)
 		} else if !isParent {
 			past = append(past, a)
 		}
 	}
 	if writer != h.Writer {
-		writers = append(slices.DeleteFunc(writers, func(a Ancestor) bool { return a.Line == last }), Ancestor{last, h.Number[1]})
+		writers = append(slices.DeleteFunc(writers, func(a Ancestor) bool { return a.Timeline == last }), Ancestor{last, h.Number[1]})
 	}
-	if line != h.Line {
-		past = append(past, Ancestor{h.Line, h.Number[1]})
+	if timeline != h.Timeline {
+		past = append(past, Ancestor{h.Timeline, h.Number[1]})
 	}
 	// A head that was cut off half written is usually the first or the last.
 	if len(abandoned) > maxAbandoned {
@@ -100,21 +100,21 @@ func (h Head) BuildsOn(older Head) (builds, known bool) {
 			return digest == older.Digest(), true
 		}
 	}
-	for _, a := range append(slices.Clone(h.Past), Ancestor{h.Line, h.Number[1]}) {
-		if a.Line == older.Line {
+	for _, a := range append(slices.Clone(h.Past), Ancestor{h.Timeline, h.Number[1]}) {
+		if a.Timeline == older.Timeline {
 			return a.Sequence >= older.Number[1], true
 		}
 	}
 	if len(h.Past) < maxPast || h.Past[0].Sequence < older.Number[1] {
 		return false, true
 	}
-	// The older head's line is forgotten, but its writer's last turn may not be.
-	i := slices.IndexFunc(h.Past, func(a Ancestor) bool { return a.Line == writerMark+digest(older.Writer) })
+	// The older head's timeline is forgotten, but its writer's last turn may not be.
+	i := slices.IndexFunc(h.Past, func(a Ancestor) bool { return a.Timeline == writerMark+digest(older.Writer) })
 	return false, i >= 0 && h.Past[i].Sequence < older.Number[1] && h.Writer != older.Writer
 }
 
 // Abandons reports whether h marks another head as abandoned.
 func (h Head) Abandons(other Head) bool {
 	mark := abandonedMark + other.Digest()
-	return slices.ContainsFunc(h.Past, func(a Ancestor) bool { return a.Line == mark })
+	return slices.ContainsFunc(h.Past, func(a Ancestor) bool { return a.Timeline == mark })
 }

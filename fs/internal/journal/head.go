@@ -24,18 +24,18 @@ type Head struct {
 
 	Time   time.Time `json:"time"`
 	Writer string    `json:"writer"` // the local state that it was made from
-	// A line is a series of heads of which each builds on the one before.
-	// Past holds the last head of each earlier line that this one builds on.
-	Line string     `json:"line"`
-	Past []Ancestor `json:"past,omitempty"`
+	// A timeline is a series of heads of which each builds on the one before.
+	// Past holds the last head of each earlier timeline that this one builds on.
+	Timeline string     `json:"line"`
+	Past     []Ancestor `json:"past,omitempty"`
 
 	Placed     uint64   `json:"placed"` // no address from here on is in use
 	Checkpoint Stream   `json:"checkpoint"`
 	Journal    []Stream `json:"journal,omitempty"`
 }
 
-// NewLine draws the name of a line.
-func NewLine() string { return rand.Text() }
+// NewTimeline draws the name of a timeline.
+func NewTimeline() string { return rand.Text() }
 
 // Parse reads an authenticated head.
 func Parse(stored anchor.Head, layout segment.Layout) (Head, error) {
@@ -58,12 +58,12 @@ func (h Head) Marshal() anchor.Head {
 	return anchor.Head{Number: h.Number, Body: body}
 }
 
-// Next returns a successor that holds the same state, on the given line.
+// Next returns a successor that holds the same state, on the given timeline.
 // abandoned are the digests of earlier attempts at a successor.
-func (h Head) Next(number anchor.Number, line, writer string, now time.Time, abandoned ...string) Head {
+func (h Head) Next(number anchor.Number, timeline, writer string, now time.Time, abandoned ...string) Head {
 	next := h
-	next.Number, next.Line, next.Writer, next.Time = number, line, writer, now.UTC()
-	next.Journal, next.Past = slices.Clone(h.Journal), h.pastOfNext(line, writer, abandoned)
+	next.Number, next.Timeline, next.Writer, next.Time = number, timeline, writer, now.UTC()
+	next.Journal, next.Past = slices.Clone(h.Journal), h.pastOfNext(timeline, writer, abandoned)
 	return next
 }
 
@@ -106,7 +106,7 @@ func (h Head) Before(s Stream) Head {
 	if n < 0 {
 		return Head{}
 	}
-	h.Journal, h.Line, h.Past = h.Journal[:n], NewLine(), nil
+	h.Journal, h.Timeline, h.Past = h.Journal[:n], NewTimeline(), nil
 	if last := h.Streams()[n].Time; !last.IsZero() {
 		h.Time = last
 	}

@@ -49,7 +49,7 @@ func TestHeadsAgainstModel(test *testing.T) {
 		return meta.Change{Key: rapid.StringMatching("[a-e]").Draw(t, "key"), Value: values[rapid.IntRange(0, len(values)-1).Draw(t, "value")]}
 	})
 	rapid.Check(test, func(t *rapid.T) {
-		heads, states, tail := []Head{{Line: "first"}}, []state{{}}, Tail(nil)
+		heads, states, tail := []Head{{Timeline: "first"}}, []state{{}}, Tail(nil)
 		for i, changes := range rapid.SliceOfN(rapid.SliceOfN(change, 0, 4), 1, 6).Draw(t, "flushes") {
 			head, want := heads[i].Next(anchor.Number{1, uint64(i + 1)}, fmt.Sprint(i/2), "", time.Now()), maps.Clone(states[i])
 			var err error
@@ -123,10 +123,10 @@ func TestNothingIsWrittenThatCannotBeRead(t *testing.T) {
 }
 
 func TestBuildsOn(t *testing.T) {
-	next := func(h Head, sequence uint64, line string) Head {
-		return h.Next(anchor.Number{1, sequence}, line, "", time.Now())
+	next := func(h Head, sequence uint64, timeline string) Head {
+		return h.Next(anchor.Number{1, sequence}, timeline, "", time.Now())
 	}
-	root := Head{Number: anchor.Number{1, 1}, Line: "a"}
+	root := Head{Number: anchor.Number{1, 1}, Timeline: "a"}
 	unacknowledged, retried := next(root, 2, "a"), next(root, 3, "b")
 	far := retried
 	for i := range uint64(maxPast + 1) {
@@ -136,14 +136,14 @@ func TestBuildsOn(t *testing.T) {
 		head, older   Head
 		builds, known bool
 	}{
-		"same line":      {unacknowledged, root, true, true},
-		"earlier line":   {retried, root, true, true},
-		"passed over":    {retried, unacknowledged, false, true},
-		"skipped":        {next(root, 3, "a"), unacknowledged, false, true},
-		"backwards":      {root, unacknowledged, false, true},
-		"unrelated":      {retried, next(root, 2, "c"), false, true},
-		"beyond memory":  {far, root, false, false},
-		"fork in memory": {far, next(root, 30, "c"), false, true},
+		"same timeline":    {unacknowledged, root, true, true},
+		"earlier timeline": {retried, root, true, true},
+		"passed over":      {retried, unacknowledged, false, true},
+		"skipped":          {next(root, 3, "a"), unacknowledged, false, true},
+		"backwards":        {root, unacknowledged, false, true},
+		"unrelated":        {retried, next(root, 2, "c"), false, true},
+		"beyond memory":    {far, root, false, false},
+		"fork in memory":   {far, next(root, 30, "c"), false, true},
 	} {
 		if builds, known := c.head.BuildsOn(c.older); builds != c.builds || known != c.known {
 			t.Errorf("%s: builds %v, known %v", name, builds, known)
@@ -180,7 +180,7 @@ func FuzzStream(f *testing.F) {
 
 func FuzzHead(f *testing.F) {
 	stream := Stream{Segments: []Part{{segment.ID{1}, 100}}, Size: 300, Time: time.Unix(1e9, 0).UTC()}
-	f.Add(Head{Line: "b", Past: []Ancestor{{"a", 1}}, Placed: 7, Checkpoint: stream, Journal: []Stream{stream}}.Marshal().Body)
+	f.Add(Head{Timeline: "b", Past: []Ancestor{{"a", 1}}, Placed: 7, Checkpoint: stream, Journal: []Stream{stream}}.Marshal().Body)
 	f.Add(bytes.Replace(Head{Checkpoint: stream}.Marshal().Body, []byte(":100"), []byte(":-1"), 1))
 	f.Add([]byte(`{"checkpoint": {"segments": [{"id": "00"}]}}`))
 	layout := segment.DefaultLayout(1)

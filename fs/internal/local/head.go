@@ -101,7 +101,7 @@ func (c *Copy) RecordSeen() error {
 		return nil
 	}
 	head := c.Head()
-	if !c.opts.Follower && head.Line != "" {
+	if !c.opts.Follower && head.Timeline != "" {
 		_ = c.shareHead(head) // followers then go by an earlier one, and by the keystore's number
 	}
 	return c.opts.Keys.SawHead(head.Number)

@@ -71,7 +71,7 @@ type Copy struct {
 	writerID string
 
 	// headMu is held alone while the database moves to another head. It is taken
-	// before the database's locks, except in Replace, which has no rival.
+	// before the database's locks, except by Replace, which never runs beside Advance.
 	headMu sync.RWMutex
 	head   journal.Head // guarded by headMu
 

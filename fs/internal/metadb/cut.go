@@ -114,22 +114,28 @@ func (db *DB) applyChanges(changes []meta.Change, cut *Cut) error {
 		_ = batch.DeleteRange(b.key(meta.Dirty.Key()), b.key(meta.Dirty.Key(cut.generation+1)), nil)
 	}
 
-	// A View must not see half of it, but need not wait for the disk.
-	db.mu.Lock()
-	db.version.Add(1)
-	err := db.apply(batch, pebble.NoSync)
-	if err == nil && cut != nil {
-		db.flushed, db.unflushed = cut.changes, cut.generation+1
-	}
-	if err == nil && commits {
-		db.retire(cut.round)
-	}
-	db.mu.Unlock()
-	if err != nil {
+	if err := db.applyAtOnce(batch, cut, commits); err != nil {
 		return err
 	}
 	if err := db.pebble.LogData(nil, pebble.Sync); err != nil {
 		return fmt.Errorf("writing local metadata: %w", err)
+	}
+	return nil
+}
+
+// applyAtOnce lets no View see half of a batch. It does not wait for the disk.
+func (db *DB) applyAtOnce(batch *pebble.Batch, cut *Cut, commitsCut bool) error {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	db.version.Add(1)
+	if err := db.apply(batch, pebble.NoSync); err != nil {
+		return err
+	}
+	if cut != nil {
+		db.flushed, db.unflushed = cut.changes, cut.generation+1
+	}
+	if commitsCut {
+		db.retire(cut.round)
 	}
 	return nil
 }

@@ -205,7 +205,7 @@ func (f *File) WriteAt(b []byte, off int64) (int, error) {
 	return f.write(b, func(ctx context.Context, chunk []byte) error { return f.writeChunk(ctx, chunk, &off) })
 }
 
-// writeChunk moves off on.
+// writeChunk advances off past the chunk.
 func (f *File) writeChunk(ctx context.Context, chunk []byte, off *int64) error {
 	_, err := f.fs.files.Write(ctx, f.ino, uint64(*off), chunk)
 	if err == nil {

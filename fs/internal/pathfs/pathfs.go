@@ -10,12 +10,11 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"path"
 	"slices"
 	"strings"
-	"sync"
 	"syscall"
 
+	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/failstop"
 	"github.com/porfs/porfs/fs/internal/tree"
 	"github.com/porfs/porfs/fs/internal/vfs"
@@ -24,76 +23,54 @@ import (
 // Why a call can fail, apart from the errnos of POSIX.
 var (
 	ErrReadOnly     = errors.New("the volume is open for reading only")
-	ErrClosed       = fmt.Errorf("the volume has been closed: %w", fs.ErrClosed)
-	ErrLeavesVolume = errors.New("a symbolic link leads out of the volume")
+	ErrLeavesVolume = errors.New("the path leads out of the volume")
 )
 
 // An FS is safe for concurrent use.
 type FS struct {
 	files *vfs.FS
-	guard *failstop.Guard
-
-	open     context.Context // ends at Close
-	markShut context.CancelFunc
-	// calls is held shared during each call, and alone by Close. It is taken before all of the volume's locks.
-	calls sync.RWMutex
+	calls *failstop.Calls
 }
 
 // New returns the front end of a filesystem.
-func New(files *vfs.FS, guard *failstop.Guard) *FS {
-	p := &FS{files: files, guard: guard}
-	p.open, p.markShut = context.WithCancel(guard.Context())
-	return p
-}
-
-// Close interrupts the calls that are running, and waits for them. All later ones fail.
-func (p *FS) Close() {
-	p.markShut()
-	p.calls.Lock()
-	defer p.calls.Unlock()
-}
+func New(files *vfs.FS, calls *failstop.Calls) *FS { return &FS{files, calls} }
 
 // call runs one operation, and gives its error the form that package os does.
 func (p *FS) call(ctx context.Context, op, name string, fn func(context.Context) error) error {
-	p.calls.RLock()
-	defer p.calls.RUnlock()
-	err := p.guard.Do(func() error {
-		if p.open.Err() != nil {
-			return ErrClosed
-		} else if ctx.Err() != nil {
-			return ctx.Err()
+	err := p.calls.Do(ctx, func(callCtx context.Context) error {
+		if err := ctx.Err(); err != nil {
+			return err
 		}
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		defer context.AfterFunc(p.open, cancel)()
-		return fn(ctx)
+		err := fn(callCtx)
+		if err != nil && ctx.Err() != nil && !errors.Is(err, ctx.Err()) {
+			return fmt.Errorf("%w: %w", ctx.Err(), err)
+		}
+		return explain(err)
 	})
-	switch {
-	case err == nil:
-		return nil
-	case p.guard.Err() != nil:
-		err = p.guard.Err()
-	case p.open.Err() != nil:
-		err = ErrClosed
-	case ctx.Err() != nil && !errors.Is(err, ctx.Err()):
-		err = fmt.Errorf("%w: %w", ctx.Err(), err)
-	default:
-		err = explain(err)
+	if err != nil {
+		return &fs.PathError{Op: op, Path: name, Err: err}
 	}
-	return &fs.PathError{Op: op, Path: name, Err: err}
+	return nil
 }
 
 // explain makes sure that errors.Is is not misled. Only a bare errno is about the
-// file that was named. One that is wrapped comes from the local disk or a store.
+// file that was named. Anything else comes from the local disk or a store, and
+// must not pass for a name that is free or taken, or for the end of the file.
 func explain(err error) error {
 	errno, ok := err.(syscall.Errno) //nolint:errorlint // as said above
 	switch {
 	case ok && errno == syscall.EROFS:
 		return fmt.Errorf("%w: %w", ErrReadOnly, err)
-	case !ok && (errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrExist)):
-		return fmt.Errorf("%w: %s", syscall.EIO, err.Error())
+	case ok || !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrExist) && !errors.Is(err, io.EOF):
+		return err
 	}
-	return err
+	kind := error(syscall.EIO)
+	for _, known := range []error{segment.ErrLost, segment.ErrUnavailable} {
+		if errors.Is(err, known) {
+			kind = known
+		}
+	}
+	return fmt.Errorf("%w: %s", kind, err.Error())
 }
 
 // at runs an operation on the place that a path names.
@@ -152,14 +129,14 @@ func (p *FS) ReadLink(ctx context.Context, name string) (target string, err erro
 
 // Mkdir makes a folder.
 func (p *FS) Mkdir(ctx context.Context, name string, perm fs.FileMode) error {
-	return p.at(ctx, "mkdir", name, false, func(pl place) error { return p.create(pl, newSpec(syscall.S_IFDIR, perm)) })
+	return p.at(ctx, "mkdir", trimSlashes(name), false, func(pl place) error { return p.create(pl, newSpec(syscall.S_IFDIR, perm)) })
 }
 
 // MkdirAll makes a folder and those above it, as far as they are missing.
 func (p *FS) MkdirAll(ctx context.Context, name string, perm fs.FileMode) error {
-	dir := ""
-	for _, part := range split(clean(name)) {
-		dir = path.Join(dir, part)
+	parts := split(name)
+	for i := range parts {
+		dir := strings.Join(parts[:i+1], "/")
 		info, err := p.Stat(ctx, dir, true)
 		if errors.Is(err, fs.ErrNotExist) {
 			if err = p.Mkdir(ctx, dir, perm); errors.Is(err, fs.ErrExist) { // another call was first
@@ -189,8 +166,8 @@ func (p *FS) Symlink(ctx context.Context, target, name string) error {
 
 // Remove deletes a file, a symbolic link or an empty folder.
 func (p *FS) Remove(ctx context.Context, name string) error {
-	return p.at(ctx, "remove", name, false, func(pl place) error {
-		if pl.inode != nil && pl.inode.IsDir() {
+	return p.at(ctx, "remove", trimSlashes(name), false, func(pl place) error {
+		if pl.inode != nil && pl.inode.IsDir() || trimSlashes(name) != name {
 			return p.files.Rmdir(pl.dir, pl.name)
 		}
 		return p.files.Unlink(pl.dir, pl.name)
@@ -199,13 +176,18 @@ func (p *FS) Remove(ctx context.Context, name string) error {
 
 // Rename moves a name, and replaces what has the new one.
 func (p *FS) Rename(ctx context.Context, oldName, newName string) error {
-	err := p.at(ctx, "rename", oldName, false, func(from place) error {
-		to, err := p.resolve(newName, false)
+	from, to := trimSlashes(oldName), trimSlashes(newName)
+	wantDir := from != oldName || to != newName
+	err := p.at(ctx, "rename", from, false, func(source place) error {
+		if wantDir && source.inode != nil && !source.inode.IsDir() {
+			return syscall.ENOTDIR
+		}
+		target, err := p.resolve(to, false)
 		if err != nil {
 			return err
 		}
-		defer p.release(to.inode)
-		return p.files.Rename(from.dir, from.name, to.dir, to.name, tree.RenameReplace)
+		defer p.release(target.inode)
+		return p.files.Rename(source.dir, source.name, target.dir, target.name, tree.RenameReplace)
 	})
 	if e, ok := errors.AsType[*fs.PathError](err); ok {
 		return &os.LinkError{Op: e.Op, Old: oldName, New: newName, Err: e.Err}

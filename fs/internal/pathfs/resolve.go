@@ -16,20 +16,23 @@ const maxLinks = 40
 // A place is a name in a folder.
 type place struct {
 	dir   uint64
-	name  string      // "." for the top folder
+	name  string      // may be "." or ".."
 	inode *tree.Inode // with a reference; nil if the name is free
 }
 
-// clean returns a path from the top folder. Nothing in it leads above that.
-func clean(name string) string { return path.Clean("/" + name) }
-
+// split returns the parts of a path. A slash at its end asks for a folder, as "/." does.
 func split(name string) []string {
-	return slices.DeleteFunc(strings.Split(name, "/"), func(part string) bool { return part == "" || part == "." })
+	if trimmed := trimSlashes(name); trimmed != name {
+		name = trimmed + "/."
+	}
+	return slices.DeleteFunc(strings.Split(name, "/"), func(part string) bool { return part == "" })
 }
+
+func trimSlashes(name string) string { return strings.TrimRight(name, "/") }
 
 // resolve follows the symbolic links in a path, and with follow one at its end too.
 func (p *FS) resolve(name string, follow bool) (place, error) {
-	dir, rest := uint64(tree.Root), split(clean(name))
+	dir, rest := uint64(tree.Root), split(name)
 	for links := 0; ; {
 		part := "."
 		if len(rest) > 0 {
@@ -68,7 +71,7 @@ func (p *FS) resolve(name string, follow bool) (place, error) {
 // release takes nil too.
 func (p *FS) release(n *tree.Inode) {
 	if n != nil {
-		_ = p.files.Release(n.Ino, 1) // an orphan that cannot be deleted now is when the volume next opens
+		_ = p.files.Release(n.Ino, 1) // if an orphan cannot be deleted now, the next writer deletes it
 	}
 }
 

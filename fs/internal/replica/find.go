@@ -62,12 +62,12 @@ func (f finder) findOnce(ctx context.Context) (t target, err error) {
 	switch {
 	case last.Compare(seen) < 0 && !f.AcceptRollback:
 		err = f.rollbackError(ctx, seen)
-	case last == held.Number && held.Line != "":
+	case last == held.Number && held.Timeline != "":
 		t.head, err = f.confirm(ctx, listing, held)
 	default:
 		t.head, err = f.readNewest(ctx, listing, held)
 	}
-	if f.KeepLocal && held.Line != "" && (errors.Is(err, history.ErrRollback) || errors.Is(err, anchor.ErrNoHead)) {
+	if f.KeepLocal && held.Timeline != "" && (errors.Is(err, history.ErrRollback) || errors.Is(err, anchor.ErrNoHead)) {
 		t.head, t.need, err = held, NeedHead, nil
 	}
 	// A number that no writer can have reached is not worth getting ahead of.
@@ -125,7 +125,7 @@ func (f finder) confirm(ctx context.Context, listing *anchor.Listing, held journ
 // machine has seen, unless they keep that as a branch, which the status then
 // tells. The writer of the branch is refused all the same, so that it can choose.
 func (f finder) checkBuildsOn(ctx context.Context, newest, seen journal.Head) error {
-	if seen.Line == "" || newest.Abandons(seen) || newest.Number.Compare(seen.Number) < 0 {
+	if seen.Timeline == "" || newest.Abandons(seen) || newest.Number.Compare(seen.Number) < 0 {
 		return nil
 	}
 	builds, known := newest.BuildsOn(seen)

@@ -36,7 +36,7 @@ func (l *loader) goBack(ctx context.Context, newest journal.Head, failure error)
 	noteFailure := func(head journal.Head, err error) bool {
 		stream, ok := unreadableStream(err, survey)
 		lost = append(lost, stream)
-		if ok && rest.Line == "" {
+		if ok && rest.Timeline == "" {
 			rest, restOf = head.Before(stream), head
 		}
 		return ok
@@ -67,14 +67,14 @@ func (l *loader) goBack(ctx context.Context, newest journal.Head, failure error)
 		} else if slices.ContainsFunc(lost, head.Needs) {
 			continue
 		}
-		if builds, _ := restOf.BuildsOn(head); rest.Line != "" && builds && rest.Covers(head) {
+		if builds, _ := restOf.BuildsOn(head); rest.Timeline != "" && builds && rest.Covers(head) {
 			break
 		}
 		if err := l.loadWhole(ctx, head); err == nil || !noteFailure(head, err) {
 			return err
 		}
 	}
-	if rest.Line == "" {
+	if rest.Timeline == "" {
 		return fmt.Errorf("no head can be read: %w", errors.Unwrap(failure))
 	}
 	return l.loadWhole(ctx, rest)

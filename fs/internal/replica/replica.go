@@ -131,7 +131,7 @@ func (r *Replica) OpenReader(ctx context.Context) error {
 	case err == nil:
 		_, err = r.Recover(ctx)
 		return err
-	case o.Follower || o.Local.Head().Line == "" || errors.Is(err, anchor.ErrOtherVolume) || errors.Is(err, anchor.ErrNewerFormat):
+	case o.Follower || o.Local.Head().Timeline == "" || errors.Is(err, anchor.ErrOtherVolume) || errors.Is(err, anchor.ErrNewerFormat):
 		return err
 	}
 	o.Standing.NoteFailure(ctx, err)

@@ -6,6 +6,7 @@ package snapshot
 import (
 	"encoding/json"
 	"fmt"
+	"io/fs"
 	"math"
 	"strings"
 	"time"
@@ -51,11 +52,20 @@ func (r Record) Change() meta.Change {
 	return meta.Change{Key: Key(r.Name), Value: value}
 }
 
+// A notFoundError is the name of a snapshot that does not exist.
+type notFoundError string
+
+func (e notFoundError) Error() string {
+	return fmt.Sprintf("there is no snapshot %q; porfs snapshot list shows those there are", string(e))
+}
+
+func (notFoundError) Is(target error) bool { return target == fs.ErrNotExist }
+
 // Parse reads the value of a snapshot's key, which is nil if there is none.
 func Parse(name string, value []byte) (Record, error) {
 	r := Record{Name: name}
 	if value == nil {
-		return r, fmt.Errorf("there is no snapshot %q; porfs snapshot list shows those there are", name)
+		return r, notFoundError(name)
 	}
 	if json.Unmarshal(value, &r) != nil || r.ID == 0 || r.ID > math.MaxInt64 {
 		return r, fmt.Errorf("snapshot %q: %w", name, meta.ErrMalformed)

@@ -26,7 +26,7 @@ type frame struct {
 // frames holds the frames that were expanded last.
 type frames struct {
 	mu   sync.Mutex
-	kept []frame // least recently used first
+	kept []frame // least recently used first; guarded by mu
 }
 
 // copyTo fills buf with a run's bytes, if its frame is there.

@@ -6,9 +6,8 @@ import (
 	"slices"
 	"sort"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/internal/parallel"
 )
 
 // maxGap is how many unwanted blocks are cheaper to fetch than another request.
@@ -78,7 +77,7 @@ func fetch(ctx context.Context, client *segment.Client, s segment.Info, runs []R
 			src.pieces = append(src.pieces, sourcePiece{first: first, end: end})
 		}
 	}
-	var g errgroup.Group
+	var g parallel.ErrGroup
 	g.SetLimit(maxParallel)
 	for i := range src.pieces {
 		g.Go(func() error {

@@ -5,11 +5,10 @@ import (
 	"context"
 	"errors"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/cache"
 	"github.com/porfs/porfs/fs/internal/failstop"
+	"github.com/porfs/porfs/internal/parallel"
 )
 
 // maxParallel is how many parts of one read are fetched at once.
@@ -62,15 +61,13 @@ func (r *Reader) Close() { r.windows.close() }
 
 // Read fills the parts of buf.
 func (r *Reader) Read(ctx context.Context, buf []byte, parts []Part, access Access) error {
-	var g errgroup.Group
+	var g parallel.ErrGroup
 	g.SetLimit(maxParallel)
 	for i, p := range parts {
 		switch {
 		case p.compressed() && r.frames.copyTo(buf[p.At:][:p.Len()], p.Run):
 		case i < len(parts)-1:
-			g.Go(func() error {
-				return r.guard.Do(func() error { return r.readPart(ctx, buf, p, access) })
-			})
+			g.Go(func() error { return r.readPart(ctx, buf, p, access) })
 		default:
 			err := r.readPart(ctx, buf, p, access)
 			return cmp.Or(g.Wait(), err)

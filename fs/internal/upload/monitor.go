@@ -87,8 +87,8 @@ func (m *Monitor) setStalled(since time.Duration, cause error) {
 
 func (m *Monitor) noteUpload(err error) { m.note(err, &m.piecesFailing) }
 
-// NoteFlushFailure is for a flush that got as far as failing. Pieces may go on
-// arriving then, and are of no use without a head.
+// NoteFlushFailure records a flush that failed. Pieces may go on arriving
+// then, but are no progress without a head.
 func (m *Monitor) NoteFlushFailure(err error) { m.note(err, &m.headsFailing) }
 
 // NoteLocalFailure is for a failure of the local disk, which by itself stalls nothing.
@@ -128,7 +128,7 @@ func (m *Monitor) NoteRenewalFailure(err error) {
 	m.cause = err
 }
 
-// NoteTimeout is for when someone who waited for the uploads has been sent away.
+// NoteTimeout records that a caller has stopped waiting for uploads that kept failing.
 func (m *Monitor) NoteTimeout(err error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

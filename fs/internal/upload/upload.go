@@ -88,6 +88,8 @@ func (u *Uploader) Drain(ctx context.Context) ([]meta.Change, error) {
 		case <-up.arrived:
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
+		case <-u.ctx.Done():
+			return nil, context.Cause(u.ctx)
 		}
 	}
 	return u.Changes(space.Everything.End), nil

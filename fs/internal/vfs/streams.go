@@ -10,8 +10,8 @@ import (
 
 const (
 	maxStreams = 32
-	// A stream is believed after sequential bytes. After long ones, it stays
-	// out of the cache.
+	// A series of reads counts as sequential once it has read that much. A long
+	// one stays out of the cache.
 	sequential = 256 << 10
 	long       = 64 << 20
 	// smallFile is the size up to which a file's reader may want its neighbours.
