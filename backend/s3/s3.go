@@ -36,7 +36,6 @@ type Config struct {
 type Store struct {
 	client    *sdk.Client
 	transport *transport
-	stagger   stagger
 	bucket    string
 	prefix    string // empty, or ending in a slash
 	name      string // for messages
@@ -52,7 +51,7 @@ var _ backend.Store = (*Store)(nil)
 
 // New returns the store that c describes. It makes no request.
 func New(ctx context.Context, c Config) (*Store, error) {
-	s := &Store{stagger: newStagger(), bucket: c.Bucket, name: "s3://" + path.Join(c.Bucket, c.Prefix), endpoint: "Amazon S3"}
+	s := &Store{bucket: c.Bucket, name: "s3://" + path.Join(c.Bucket, c.Prefix), endpoint: "Amazon S3"}
 	if c.Prefix != "" {
 		s.prefix = c.Prefix + "/"
 	}

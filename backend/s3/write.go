@@ -71,13 +71,8 @@ func (s *Store) compare(ctx context.Context, name string, data []byte) error {
 }
 
 func (s *Store) put(ctx context.Context, name string, data []byte, ifNoneMatch *string) error {
-	sent, err := s.stagger.wait(ctx, len(data))
-	if err != nil {
-		return err
-	}
-	defer sent()
 	for withMD5 := s.needsMD5.Load(); ; withMD5 = true {
-		body := &detachableBody{r: bytes.NewReader(data), sent: sent}
+		body := &detachableBody{r: bytes.NewReader(data)}
 		in := &sdk.PutObjectInput{Bucket: &s.bucket, Key: s.key(name), Body: body, IfNoneMatch: ifNoneMatch}
 		if withMD5 {
 			sum := md5.Sum(data)
@@ -101,9 +96,8 @@ func (s *Store) put(ctx context.Context, name string, data []byte, ifNoneMatch *
 // early answer or a cancellation, net/http may still read the body of a request
 // that has returned.
 type detachableBody struct {
-	mu   sync.Mutex
-	r    *bytes.Reader // guarded by mu; nil once detached
-	sent func()        // called with mu held, when nothing is left
+	mu sync.Mutex
+	r  *bytes.Reader // guarded by mu; nil once detached
 }
 
 func (b *detachableBody) Read(p []byte) (int, error) {
@@ -112,11 +106,7 @@ func (b *detachableBody) Read(p []byte) (int, error) {
 	if b.r == nil {
 		return 0, io.EOF
 	}
-	n, err := b.r.Read(p)
-	if b.r.Len() == 0 {
-		b.sent()
-	}
-	return n, err
+	return b.r.Read(p)
 }
 
 // Seek lets the SDK find the length. It does so before it sends, and so needs no lock.

@@ -13,9 +13,6 @@ type DB interface {
 	Update(fn func(Tx) error) error
 	// Snapshot returns the current state.
 	Snapshot() Snapshot
-	// Version returns a number that rises with every change. What a later View
-	// sees is current for as long as the number stays the same.
-	Version() uint64
 }
 
 // A Snapshot is a Reader that later changes neither affect nor wait for.

@@ -127,7 +127,6 @@ func (db *DB) applyChanges(changes []meta.Change, cut *Cut) error {
 func (db *DB) applyAtOnce(batch *pebble.Batch, cut *Cut, commitsCut bool) error {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	db.version.Add(1)
 	if err := db.apply(batch, pebble.NoSync); err != nil {
 		return err
 	}
@@ -168,7 +167,6 @@ func (db *DB) Replace(load func(write func(key string, value []byte) error) erro
 
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	db.version.Add(1)
 	if err := db.apply(batch, pebble.Sync); err != nil {
 		return err
 	}

@@ -13,7 +13,6 @@ import (
 	"fmt"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -68,8 +67,6 @@ func (o Options) fault() error {
 type DB struct {
 	opts   Options
 	pebble *pebble.DB
-
-	version atomic.Uint64 // rises under mu, before the state changes
 
 	commitMu  sync.Mutex // taken before mu
 	committed uint64     // the last round that is on disk; guarded by commitMu
@@ -164,9 +161,6 @@ func (db *DB) View(fn func(meta.Reader) error) error {
 	return fn(&db.view)
 }
 
-// Version implements meta.DB.
-func (db *DB) Version() uint64 { return db.version.Load() }
-
 // Get reads one key of the current state.
 func (db *DB) Get(key string) ([]byte, error) {
 	db.mu.RLock()
@@ -185,7 +179,6 @@ func (db *DB) Update(fn func(meta.Tx) error) error {
 		db.mu.Lock()
 	}
 	defer db.mu.Unlock()
-	db.version.Add(1)
 	t := &tx{view: &db.view, db: db, undo: make([]pending, 0, 8)}
 	// A panic must be caught before the lock is free, or half a transaction could be committed.
 	if err := db.opts.Guard.Do(func() error { return fn(t) }); err != nil {

@@ -66,13 +66,6 @@ func (l *Locator) Locate(parts []Part, want Range, at int) ([]Part, error) {
 	return parts, nil
 }
 
-// Around returns as much of a range as shares a run with the last part that
-// Locate found in a segment. That part must lie in the range.
-func (l *Locator) Around(within Range) Part {
-	run := l.recent[0]
-	return Part{Run: run.Slice(within), Info: l.segments[run.Segment]}
-}
-
 func (l *Locator) runs(within Range, fn func(Run) error) error {
 	for i, run := range l.recent {
 		if run.Start <= within.Start && within.End <= run.End {

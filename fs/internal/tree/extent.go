@@ -54,8 +54,8 @@ func (r Reader) AllExtents(fn func(Extent) error) error {
 	return r.scanExtents(meta.Extents.Key(), meta.Extents.Next(), fn)
 }
 
-// Overlapping calls fn for the whole of each extent that has bytes between two offsets.
-func (r Reader) Overlapping(n *Inode, off, end uint64, fn func(Extent) error) error {
+// overlapping calls fn for the whole of each extent that has bytes between two offsets.
+func (r Reader) overlapping(n *Inode, off, end uint64, fn func(Extent) error) error {
 	if end = min(end, n.Size); off >= end || n.Allocated == 0 {
 		return nil
 	}
@@ -72,7 +72,7 @@ func (r Reader) Overlapping(n *Inode, off, end uint64, fn func(Extent) error) er
 
 // Extents calls fn, in order, for the data of a file between two offsets.
 func (r Reader) Extents(n *Inode, off, end uint64, fn func(Extent) error) error {
-	return r.Overlapping(n, off, end, func(e Extent) error { return fn(e.Clip(off, end)) })
+	return r.overlapping(n, off, end, func(e Extent) error { return fn(e.Clip(off, end)) })
 }
 
 // Seek finds the next data or hole, as lseek does with SEEK_DATA or SEEK_HOLE.
@@ -126,7 +126,7 @@ func checkFile(n *Inode, off, length uint64) error {
 // punch makes a hole. The caller stores n.
 func (t *Tx) punch(n *Inode, off, end uint64) error {
 	var hit []Extent
-	err := t.Overlapping(n, off, end, func(e Extent) error {
+	err := t.overlapping(n, off, end, func(e Extent) error {
 		hit = append(hit, e)
 		return nil
 	})

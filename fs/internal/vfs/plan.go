@@ -17,26 +17,16 @@ type plan struct {
 }
 
 func (f *FS) plan(ino, off uint64, length int) (plan, error) {
-	version := f.parts.DB.Version()
-	if p, ok := f.mappings.plan(version, ino, off, length); ok {
-		return p, nil
-	}
 	return viewInode(f, ino, func(r tree.Reader, n *tree.Inode) (plan, error) {
 		if n.IsDir() {
 			return plan{}, syscall.EISDIR
 		}
 		p := plan{fileSize: n.Size, length: int(min(uint64(length), n.Size-min(off, n.Size)))}
 		locator, end := f.parts.Data.Locator(r), off+uint64(p.length)
-		var last tree.Extent
-		err := r.Overlapping(n, off, end, func(e tree.Extent) (err error) {
-			last, e = e, e.Clip(off, end)
+		err := r.Extents(n, off, end, func(e tree.Extent) (err error) {
 			p.parts, err = locator.Locate(p.parts, space.At(e.Addr, e.Len()), int(e.Off-off))
 			return err
 		})
-		if err == nil && len(p.parts) == 1 && p.parts[0].Info.Size > 0 {
-			part := locator.Around(space.At(last.Addr, last.Len()))
-			f.mappings.keep(version, mapping{ino, n.Size, last.Off + part.Start - last.Addr, part})
-		}
 		return p, err
 	})
 }

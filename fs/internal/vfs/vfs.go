@@ -62,11 +62,10 @@ type FS struct {
 	lastUse atomic.Int64
 
 	// Each of these has a lock of its own.
-	refs     references
-	pins     pins
-	streams  streams
-	hot      hotFiles
-	mappings mappings
+	refs    references
+	pins    pins
+	streams streams
+	hot     hotFiles
 }
 
 // New returns the filesystem in a database.

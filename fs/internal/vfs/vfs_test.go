@@ -228,16 +228,14 @@ func TestHotFileIsCached(t *testing.T) {
 }
 
 func TestReadsOfALargeFileSeeEachChange(t *testing.T) {
-	const at = 3*minMapping/2 + 77
-	data := fixture.Noise(1, 2*minMapping)
+	const half = 2 << 20
+	const at = 3*half/2 + 77
+	data := fixture.Noise(1, 2*half)
 	r, _ := withFile(t, data, 0)
 	for _, off := range []int{1000, at + 10} {
 		r.upload()
 		r.want(data, at, 100)
 		r.want(data, 2000, 9000)
-		if len(r.mappings.known) != 1 {
-			t.Fatalf("two reads of one run left %d mappings", len(r.mappings.known))
-		}
 		r.want(data, len(data)-100, 100)
 		r.write(off, []byte("changed"))
 		copy(data[off:], "changed")
