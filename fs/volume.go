@@ -68,7 +68,7 @@ type Volume struct {
 	paths     *pathfs.FS
 
 	closed   atomic.Bool
-	configMu sync.Mutex // held while the configuration changes; taken before all other locks
+	configMu sync.Mutex // held while the configuration changes; taken before the locks of the volume's parts
 }
 
 // callWriter runs work that needs the mode Write.

@@ -12,7 +12,7 @@ import (
 type Assessment struct {
 	Time  time.Time
 	State ledger.State
-	// AlertState is State, but for segments that have only just begun to wait for a test.
+	// AlertState is State, ignoring segments that have only just begun to wait for a test.
 	AlertState   ledger.State
 	Summary      ledger.Summary
 	Concerns     []Concern

@@ -89,7 +89,8 @@ func (c *Committer) Append(ctx context.Context, edit Edit) error {
 	return c.flush(ctx, edit)
 }
 
-// flush follows a head that builds on what the stores have lost with a checkpoint. c.mu is held.
+// flush commits, and then adds a checkpoint if the stores turn out to have lost
+// an earlier head. c.mu is held.
 func (c *Committer) flush(ctx context.Context, edit Edit) error {
 	err := (&machine{Committer: c, edit: edit}).run(ctx, stateCut)
 	if err == nil && c.fence.rolledBack.Load() {

@@ -115,8 +115,8 @@ func (c *Committer) KeepStage() {
 	}
 }
 
-// newData returns the addresses that the stage's files need and no head
-// covers, among others: an extent with such an address has changed.
+// newData returns the addresses of all extents that have changed since the last
+// head. They include all that the stage needs and no head holds.
 func (s *stage) newData() (*space.Set, error) {
 	var needed space.Set
 	return &needed, s.Changes(meta.Extents.Key(), meta.Extents.Next(), func(key string, value []byte) error {

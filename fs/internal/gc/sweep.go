@@ -12,7 +12,7 @@ import (
 //
 //  1. List the pieces.
 //  2. Make a head. Each listed piece is now in the newest head or never will be
-//     in one: a writer that this one knows nothing of can no longer get ahead.
+//     in one: a writer that this one knows nothing of cannot publish a later head.
 //  3. Read all heads in all stores, and stop if one is on a branch.
 //  4. Check that what replaces the garbage is sound: the head's streams, and the
 //     segments that data was moved to.

@@ -94,8 +94,8 @@ func (c *Copy) Replace(head journal.Head, state journal.Source) error {
 	return err
 }
 
-// RecordSeen records the head against rollbacks. What a visit finds may be a
-// copy of the stores, whose heads say nothing of the original.
+// RecordSeen records the head against rollbacks. Stores at another address than
+// the one on record may be a copy, whose heads say nothing of the original.
 func (c *Copy) RecordSeen() error {
 	if c.opts.State.Visiting() {
 		return nil

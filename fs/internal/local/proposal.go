@@ -18,7 +18,7 @@ const maxAbandoned = 1000
 type Proposal struct {
 	Number anchor.Number `json:"number"` // of the last
 	Digest string        `json:"digest"` // likewise
-	// Abandoned are those that nobody was promised, and whose changes the database still holds.
+	// Abandoned are those that no sync has acknowledged, and whose changes the database still holds.
 	Abandoned []string `json:"abandoned,omitempty"`
 }
 
@@ -49,8 +49,8 @@ func (c *Copy) loadProposal() error {
 		begun = Proposal{}
 	}
 	c.setProposal(begun)
-	// A head that covers the database may hold more. If this is a copy of the
-	// database, the original may have acknowledged that.
+	// A covering head may hold changes that this disk lacks, and if this is a copy
+	// of the database, the original may have acknowledged them. It is not abandoned.
 	if begun.Digest != "" && !covered {
 		c.Abandon(begun.Digest)
 	}

@@ -32,7 +32,7 @@ func (db *DB) Cut() *Cut {
 	defer db.commitMu.Unlock()
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	cut := &Cut{db.freeze(), db.changes != db.flushed, db, db.round, db.generation, db.changes}
+	cut := &Cut{db.freeze(), db.changes != db.changesAtHead, db, db.round, db.generation, db.changes}
 	db.round++
 	db.generation++
 	return cut
@@ -43,7 +43,7 @@ func (db *DB) Cut() *Cut {
 // more than once, always with its value at the cut.
 func (c *Cut) Changes(lo, hi string, fn func(key string, value []byte) error) error {
 	c.db.mu.RLock()
-	since := c.db.unflushed
+	since := c.db.firstDirty
 	c.db.mu.RUnlock()
 	err := c.Scan(meta.Dirty.Key(since), meta.Dirty.Next(), func(mark string, _ []byte) error {
 		key := mark[len(meta.Dirty.Key(0)):]
@@ -131,7 +131,7 @@ func (db *DB) applyAtOnce(batch *pebble.Batch, cut *Cut, commitsCut bool) error 
 		return err
 	}
 	if cut != nil {
-		db.flushed, db.unflushed = cut.changes, cut.generation+1
+		db.changesAtHead, db.firstDirty = cut.changes, cut.generation+1
 	}
 	if commitsCut {
 		db.retire(cut.round)
@@ -171,6 +171,6 @@ func (db *DB) Replace(load func(write func(key string, value []byte) error) erro
 		return err
 	}
 	db.view.bank, db.view.overlay, db.pendingSize = next, newOverlay(), 0
-	db.flushed = db.changes
+	db.changesAtHead = db.changes
 	return nil
 }

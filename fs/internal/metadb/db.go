@@ -71,14 +71,14 @@ type DB struct {
 	commitMu  sync.Mutex // taken before mu
 	committed uint64     // the last round that is on disk; guarded by commitMu
 
-	mu          sync.RWMutex // guards the fields below
-	view        view
-	round       uint64 // ends at each commit and each cut
-	generation  uint64 // of dirty marks; ends at each cut
-	pendingSize int
-	changes     uint64 // counts the transactions that changed a key bound for the store
-	flushed     uint64 // its value at the cut of the newest head
-	unflushed   uint64 // the first generation after that cut
+	mu            sync.RWMutex // guards the fields below
+	view          view
+	round         uint64 // ends at each commit and each cut
+	generation    uint64 // of dirty marks; ends at each cut
+	pendingSize   int
+	changes       uint64 // counts the transactions that changed a key bound for the store
+	changesAtHead uint64 // its value at the cut of the newest head
+	firstDirty    uint64 // the first generation after that cut
 }
 
 // Open opens or creates the database in the folder "db" of opts.Disk.
@@ -225,7 +225,7 @@ func (db *DB) freeze() *snapshot {
 func (db *DB) Dirty() bool {
 	db.mu.RLock()
 	defer db.mu.RUnlock()
-	return db.changes != db.flushed
+	return db.changes != db.changesAtHead
 }
 
 // Commit makes every transaction that has ended durable on local disk.

@@ -32,12 +32,12 @@ func (l *loader) goBack(ctx context.Context, newest journal.Head, failure error)
 		older = survey.Lineage(newest, nil).Ancestors
 	}
 	var lost []journal.Stream
-	var rest, restOf journal.Head // what can be read of the newest head that has any such part
+	var prefix, prefixOf journal.Head // what can be read of the newest head that has any such part
 	noteFailure := func(head journal.Head, err error) bool {
 		stream, ok := unreadableStream(err, survey)
 		lost = append(lost, stream)
-		if ok && rest.Timeline == "" {
-			rest, restOf = head.Before(stream), head
+		if ok && prefix.Timeline == "" {
+			prefix, prefixOf = head.Before(stream), head
 		}
 		return ok
 	}
@@ -67,17 +67,17 @@ func (l *loader) goBack(ctx context.Context, newest journal.Head, failure error)
 		} else if slices.ContainsFunc(lost, head.Needs) {
 			continue
 		}
-		if builds, _ := restOf.BuildsOn(head); rest.Timeline != "" && builds && rest.Covers(head) {
+		if builds, _ := prefixOf.BuildsOn(head); prefix.Timeline != "" && builds && prefix.Covers(head) {
 			break
 		}
 		if err := l.loadWhole(ctx, head); err == nil || !noteFailure(head, err) {
 			return err
 		}
 	}
-	if rest.Timeline == "" {
+	if prefix.Timeline == "" {
 		return fmt.Errorf("no head can be read: %w", errors.Unwrap(failure))
 	}
-	return l.loadWhole(ctx, rest)
+	return l.loadWhole(ctx, prefix)
 }
 
 // loadNamed shows the head that the options name, whatever has come since.

@@ -52,7 +52,7 @@ func (l *loader) load(ctx context.Context, head journal.Head) error {
 	if err != nil {
 		return err
 	}
-	if !l.repeats(ctx, changes, head.Replaced(held)) {
+	if !l.coversKeys(ctx, changes, head.Replaced(held)) {
 		return l.loadWhole(ctx, head)
 	}
 	if l.Snapshot != "" {
@@ -61,10 +61,10 @@ func (l *loader) load(ctx context.Context, head journal.Head) error {
 	return l.Local.AdvanceClean(head, changes, nil)
 }
 
-// repeats reports whether changes are seen to cover every key of some entries.
+// coversKeys reports whether changes are seen to cover every key of some entries.
 // They may not, if a resumed image of the writer has gone on from a store that
 // was rolled back. Applying them would then mix two states.
-func (l *loader) repeats(ctx context.Context, changes []meta.Change, entries []journal.Stream) bool {
+func (l *loader) coversKeys(ctx context.Context, changes []meta.Change, entries []journal.Stream) bool {
 	if len(entries) == 0 {
 		return true
 	}

@@ -123,7 +123,7 @@ func (r *recovery) compare() (state, error) {
 	case r.begunHere(intent):
 		r.need = NeedHead
 		if r.head.Number != intent {
-			// The copy began a later head, so nobody was promised this one.
+			// The copy began a later head, so no sync has acknowledged this one.
 			r.Local.Abandon(r.head.Digest())
 		} else if r.Writer {
 			return stateComplete, nil

@@ -50,7 +50,7 @@ type Tracker struct {
 
 	mu        sync.Mutex   // guards the fields below; taken after surveyMu
 	stores    []storeState // by slot
-	setbacks  int          // that could not be shared, or are this process's alone
+	setbacks  int          // those that are counted only here, and not in the state folder
 	branches  []history.Tip
 	accepted  []history.Tip // the branches that the user chose to pass over when opening
 	unchecked error         // why the heads may not be what they were last seen to be

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// maxDamaged bounds a DamageQueue. So many are enough to change the volume's state.
+	// maxDamaged bounds a DamageQueue. Further reports would not change the volume's state.
 	maxDamaged = 10_000
 	// sendInterval is the least time between two reports from a read-only mount.
 	sendInterval = time.Second
