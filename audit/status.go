@@ -19,7 +19,7 @@ const (
 type Status struct {
 	Time  time.Time `json:"time"`
 	State State     `json:"state"`
-	// Settled is State, but for segments that have only just begun to wait for
+	// Settled is State, ignoring segments that have only just begun to wait for
 	// a test. Alerts and the health check go by it.
 	Settled State  `json:"settled"`
 	Meaning string `json:"meaning"`

@@ -17,20 +17,20 @@ import (
 type orderedMarkers struct{ *disk.Disk }
 
 func (o orderedMarkers) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	if err := o.settle(name); err != nil {
+	if err := o.syncDirBeforeMarker(name); err != nil {
 		return nil, err
 	}
 	return o.Disk.Create(name, category)
 }
 
 func (o orderedMarkers) Remove(name string) error {
-	if err := o.settle(name); err != nil {
+	if err := o.syncDirBeforeMarker(name); err != nil {
 		return err
 	}
 	return o.Disk.Remove(name)
 }
 
-func (o orderedMarkers) settle(name string) error {
+func (o orderedMarkers) syncDirBeforeMarker(name string) error {
 	if !strings.HasPrefix(o.PathBase(name), "marker.") {
 		return nil
 	}
