@@ -242,7 +242,7 @@ func (s *simulation) checkHealthy(p *simProcess) {
 		if !view.names(name, s.owed[name]) && (p.opts.Mode == Follow || !p.machine.acked[name] || s.resumed) {
 			continue
 		}
-		if isSnapshot(name) && slices.Contains(snapshots, name) && view.yields(name, s.owed[name]) {
+		if isSnapshot(name) && slices.Contains(snapshots, name) && view.yields(name, min(s.owed[name], fresh.local.Head().Number[1])) {
 			continue
 		}
 		if err := s.read(fresh, name); err != nil {

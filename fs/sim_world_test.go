@@ -222,8 +222,13 @@ func (s *simulation) cloneMachine(m *simMachine) *simMachine {
 	c.skew, c.acked = m.skew, maps.Clone(m.acked)
 	if _, err := os.Stat(m.home.Dir); err == nil {
 		must(s.t, os.CopyFS(c.home.Dir, os.DirFS(m.home.Dir)))
-		_, err = vfs.Clone(m.disk.CrashClone(vfs.CrashCloneCfg{}), c.disk, m.home.Dir, c.home.Dir, vfs.CloneSync)
+		copied, err := vfs.Clone(m.disk.CrashClone(vfs.CrashCloneCfg{}), c.disk, m.home.Dir, c.home.Dir, vfs.CloneSync)
 		must(s.t, err)
+		// A copy's database is durable only once it has been opened. A copy of it
+		// before that has just the keys, and cannot know what was acknowledged.
+		if !copied {
+			clear(c.acked)
+		}
 	}
 	return c
 }
