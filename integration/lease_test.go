@@ -125,3 +125,18 @@ func TestMachineThatIsBehindCatchesUp(t *testing.T) {
 		mnt.umount()
 	}
 }
+
+// An audit reads the heads, and so can learn of a takeover before the lease does.
+func TestReplacedWriterNamesItsSuccessorWhenAnAuditNoticesFirst(t *testing.T) {
+	t.Parallel()
+	first, second, s := newMachine(t), newMachine(t), newStore(t, minio)
+	old := first.mount(s.url, "--init")
+	old.sync()
+	check(t, writeAndFsync(old.path("unsynced"), []byte("by the first")))
+	current := second.mount(s.url, "--takeover")
+	writeFile(t, current.path("later"), []byte("by the second"))
+	current.sync()
+
+	first.run("audit", "run")
+	first.fails(1, second.home, "sync")
+}

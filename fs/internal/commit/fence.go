@@ -136,6 +136,10 @@ func (f *fence) survey(ctx context.Context, main func() journal.Head) error {
 		tip := b.Tip()
 		order, rival := tip.Number.Compare(s.Main.Number), tip.Number[0] >= f.lease.claim.Epoch()
 		if tip.Digest != "" && (order >= 0 && rival || order > 0 && !f.headInDoubt.Load()) {
+			// The successor's claim, if there is one, tells the user more than its head does.
+			if err := f.lease.Check(ctx); errors.Is(err, anchor.ErrReplaced) {
+				return err
+			}
 			return f.lease.noteIfLost(fmt.Errorf("%w: the stores hold head %s by %q", anchor.ErrReplaced, s.Name(tip), tip.Writer))
 		}
 	}

@@ -56,7 +56,10 @@ func (l *Lease) noteIfLost(err error) error {
 
 // Check asks the stores whether the lease is still held.
 func (l *Lease) Check(ctx context.Context) error {
-	return cmp.Or(l.Err(), l.noteIfLost(l.claim.Check(ctx)))
+	if err := l.Err(); err != nil {
+		return err
+	}
+	return l.noteIfLost(l.claim.Check(ctx))
 }
 
 // Renew extends the lease, and logs when that begins or ceases to fail.
