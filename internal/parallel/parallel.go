@@ -4,6 +4,7 @@
 package parallel
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"runtime/debug"
@@ -14,16 +15,20 @@ import (
 
 // A Panic is one that has been carried over from another goroutine.
 type Panic struct {
-	cause any
-	stack []byte
+	Cause any
+	Stack []byte // of the goroutine in which it began
 }
 
-func (p *Panic) Error() string { return fmt.Sprintf("%v\n\n%s", p.cause, p.stack) }
+func (p *Panic) Error() string { return fmt.Sprintf("%v\n\n%s", p.Cause, p.Stack) }
 
 // Catch calls fn, and returns its panic if there is one.
 func Catch(fn func()) (p *Panic) {
 	defer func() {
-		if cause := recover(); cause != nil {
+		switch cause := recover().(type) {
+		case nil:
+		case *Panic:
+			p = cause
+		default:
 			p = &Panic{cause, debug.Stack()}
 		}
 	}()
@@ -33,55 +38,40 @@ func Catch(fn func()) (p *Panic) {
 
 // An ErrGroup is an errgroup.Group that passes panics on. The zero value is ready for use.
 type ErrGroup struct {
-	group    errgroup.Group
-	cancel   context.CancelCauseFunc // may be nil
-	first    atomic.Pointer[error]
-	panicked atomic.Pointer[Panic]
+	plain       errgroup.Group
+	withContext *errgroup.Group // takes the place of plain, if set
+	panicked    atomic.Pointer[Panic]
 }
 
 // WithContext returns a group, and a context that ends at its first error or when Wait returns.
 func WithContext(ctx context.Context) (*ErrGroup, context.Context) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	return &ErrGroup{cancel: cancel}, ctx
+	group, ctx := errgroup.WithContext(ctx)
+	return &ErrGroup{withContext: group}, ctx
 }
 
+func (g *ErrGroup) group() *errgroup.Group { return cmp.Or(g.withContext, &g.plain) }
+
 // SetLimit has Go wait while n parts are running.
-func (g *ErrGroup) SetLimit(n int) { g.group.SetLimit(n) }
+func (g *ErrGroup) SetLimit(n int) { g.group().SetLimit(n) }
 
 // Go runs fn in a new goroutine.
 func (g *ErrGroup) Go(fn func() error) {
-	g.group.Go(func() (err error) {
+	g.group().Go(func() (err error) {
 		if p := Catch(func() { err = fn() }); p != nil {
 			g.panicked.CompareAndSwap(nil, p)
-			err = p
+			return p
 		}
-		if err != nil {
-			g.fail(err)
-		}
-		return nil
+		return err
 	})
-}
-
-// fail records the error before it cancels, so that the errors which follow from that are not the first.
-func (g *ErrGroup) fail(err error) {
-	if g.first.CompareAndSwap(nil, &err) && g.cancel != nil {
-		g.cancel(err)
-	}
 }
 
 // Wait returns the first error, when all parts have ended.
 func (g *ErrGroup) Wait() error {
-	_ = g.group.Wait() // the errors are kept here
-	if g.cancel != nil {
-		g.cancel(nil)
-	}
+	err := g.group().Wait()
 	if p := g.panicked.Load(); p != nil {
 		panic(p)
 	}
-	if err := g.first.Load(); err != nil {
-		return *err
-	}
-	return nil
+	return err
 }
 
 // A Group is a sync.WaitGroup that passes panics on. The zero value is ready for use.

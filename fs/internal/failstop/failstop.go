@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"runtime/debug"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,6 +16,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/porfs/porfs/internal/ctxsync"
+	"github.com/porfs/porfs/internal/parallel"
 )
 
 // ErrFailed is what a volume answers after a panic.
@@ -55,18 +55,21 @@ func (g *Guard) Err() error {
 	return nil
 }
 
-// Fail stops the volume. It is called while the stack still shows the cause.
+// Fail stops the volume. Unless the cause is a *parallel.Panic, which brings its
+// stack along, Fail is called while the stack still shows it.
 func (g *Guard) Fail(cause any) {
-	// A panic from another goroutine brings its stack along, which is for the log.
-	summary, origin, _ := strings.Cut(fmt.Sprint(cause), "\n\n")
-	err := fmt.Errorf("%w: %s", ErrFailed, summary)
+	p, ok := cause.(*parallel.Panic)
+	if !ok {
+		p = &parallel.Panic{Cause: cause, Stack: debug.Stack()}
+	}
+	err := fmt.Errorf("%w: %v", ErrFailed, p.Cause)
 	if !g.err.CompareAndSwap(nil, &err) {
 		return
 	}
 	defer close(g.failed)
 	defer func() { _ = recover() }() // the logger is the host's, and may be what panicked
 	g.cancel(err)
-	g.log.Error().Str("stack", origin+string(debug.Stack())).Msg(err.Error())
+	g.log.Error().Bytes("stack", p.Stack).Msg(err.Error())
 }
 
 // Do calls fn unless the volume has failed, and turns its panic into a failure.
@@ -79,13 +82,11 @@ func (g *Guard) Do(fn func() error) error {
 
 // Cleanup is Do for work that must be tried even after a failure.
 func (g *Guard) Cleanup(fn func() error) (err error) {
-	defer func() {
-		if cause := recover(); cause != nil {
-			g.Fail(cause)
-			err = g.Err()
-		}
-	}()
-	return fn()
+	if p := parallel.Catch(func() { err = fn() }); p != nil {
+		g.Fail(p)
+		return g.Err()
+	}
+	return err
 }
 
 // Run is Do for work that has no result.
