@@ -44,6 +44,7 @@ func TestReadme(t *testing.T) {
 	s.env = slices.DeleteFunc(s.env, func(setting string) bool {
 		return strings.HasPrefix(setting, "AWS_") && setting != "AWS_EC2_METADATA_DISABLED=true" || strings.HasPrefix(setting, "PORFS_")
 	})
+	s.env = append(s.env, "PORFS_MINIO="+os.Getenv("PORFS_MINIO"))
 	s.follow(t, blocks[0])
 	s.follow(t, blocks[1])
 	status := s.follow(t, `PATH=~/demo-s3:$PATH

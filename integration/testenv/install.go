@@ -12,8 +12,12 @@ import (
 const minioModule = "github.com/minio/minio@v0.0.0-20260212201848-7aac2a2c5b7c"
 
 // Install returns the path of the MinIO binary in the user's cache, and builds
-// it first if it is not there. That takes some minutes.
+// it first if it is not there. That takes some minutes. PORFS_MINIO names a
+// binary to use instead.
 func Install() (string, error) {
+	if binary := os.Getenv("PORFS_MINIO"); binary != "" {
+		return binary, nil
+	}
 	cache, err := os.UserCacheDir()
 	if err != nil {
 		return "", fmt.Errorf("install MinIO: %w", err)
