@@ -25,6 +25,8 @@ type Event struct {
 	Weakest *Test    `json:"weakest,omitempty"`
 	Cost    Cost     `json:"cost"`
 	Notes   []string `json:"notes,omitempty"` // the first few
+	// ProverFailure says why a round did without its prover, if it had to.
+	ProverFailure string `json:"prover_failure,omitempty"`
 }
 
 // Log returns the history, oldest first. It keeps the latest 1,000 events.
@@ -44,6 +46,6 @@ func newEvent(e *ledger.Event) *Event {
 	return &Event{
 		Time: e.Time, Until: e.Until, Kind: string(e.Kind), State: State(e.State),
 		Tested: e.Tested, Damaged: e.Damaged, Repaired: e.Repaired, Pieces: e.Pieces, Objects: e.Objects, Challenges: e.Challenges,
-		Weakest: newTest(e.Weakest), Cost: Cost(e.Cost), Notes: e.Notes,
+		Weakest: newTest(e.Weakest), Cost: Cost(e.Cost), Notes: e.Notes, ProverFailure: e.ProverFailure,
 	}
 }

@@ -89,6 +89,7 @@ func (t *ProverTester) TestAll(ctx context.Context, entries []segment.Entry) ([]
 	}
 	if t.failure != nil {
 		t.Event.Notef("the audit went direct: %v", t.failure)
+		t.Event.Update(func(e *ledger.Event) { e.ProverFailure = t.failure.Error() })
 	}
 	return pass.undecided, nil
 }

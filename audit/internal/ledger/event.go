@@ -42,6 +42,8 @@ type Event struct {
 	Weakest    *Test     `json:"weakest,omitempty"`
 	Cost       Cost      `json:"cost"`
 	Notes      []string  `json:"notes,omitempty"`
+
+	ProverFailure string `json:"prover_failure,omitempty"`
 }
 
 // SawDamage reports whether the round found or repaired any damage.
@@ -53,7 +55,7 @@ func (e *Event) merge(next Event, within time.Duration) bool {
 		e.SawDamage() || next.SawDamage() || len(e.Notes) != len(next.Notes) || next.Time.Sub(e.Time) > within {
 		return false
 	}
-	e.Until, e.Notes = next.Until, next.Notes
+	e.Until, e.Notes, e.ProverFailure = next.Until, next.Notes, next.ProverFailure
 	e.Tested += next.Tested
 	e.Challenges += next.Challenges
 	e.Weakest = Weaker(e.Weakest, next.Weakest)

@@ -43,10 +43,8 @@ func Status(w io.Writer, s *audit.Status) {
 	if s.Last != nil {
 		Field(w, "cost", "latest round: "+describeCost(s.Last.Cost))
 		Field(w, "so far", describeCost(s.Spent))
-		for _, note := range s.Last.Notes {
-			if strings.HasPrefix(note, "the audit went direct") {
-				Field(w, "prover", note)
-			}
+		if failure := s.Last.ProverFailure; failure != "" {
+			Field(w, "prover", "the audit went direct: "+failure)
 		}
 	}
 	if e := s.LastDamage; e != nil {
