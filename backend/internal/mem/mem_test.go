@@ -1,6 +1,7 @@
 package mem
 
 import (
+	"math/rand/v2"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -25,8 +26,33 @@ func TestBuffersAreReusedThenReturned(t *testing.T) {
 		time.Sleep(2 * idleTime)
 		mu.Lock()
 		defer mu.Unlock()
-		if len(idle) != 0 || sweeper != nil {
-			t.Errorf("%d sizes of buffer are still held", len(idle))
+		if len(idle) != 0 || idleSize != 0 || sweeper != nil {
+			t.Errorf("%d buffers with %d bytes are still held", len(idle), idleSize)
 		}
+	})
+}
+
+func TestIdleBuffersAddLittleToThePeak(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		random := rand.New(rand.NewPCG(1, 2))
+		var held [][]byte
+		inUse, peak := 0, 0
+		for range 2000 {
+			if len(held) < 8 && random.IntN(2) == 0 {
+				held = append(held, Get(minMapped+random.IntN(minMapped<<random.IntN(9))))
+				inUse += cap(held[len(held)-1])
+			} else if len(held) > 0 {
+				Put(held[0])
+				inUse, held = inUse-cap(held[0]), held[1:]
+			}
+			if peak = max(peak, inUse); inUse+idleSize > peak+maxSpare {
+				t.Errorf("%d bytes are mapped, and at most %d were ever in use", inUse+idleSize, peak)
+				break
+			}
+		}
+		for _, buf := range held {
+			Put(buf)
+		}
+		time.Sleep(2 * idleTime)
 	})
 }
