@@ -201,36 +201,38 @@ func (w *world) delayPieces(latency time.Duration) {
 	})
 }
 
+// timeAudit returns how long an audit takes, on the simulated clock.
+func (w *world) timeAudit() time.Duration {
+	last := w.audit(Request{}, Healthy).Last
+	return last.Until.Sub(last.Time)
+}
+
 func TestAuditsAreThrottled(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld(t, 1)
 		w.addMany(20, 1000)
 		const latency = 50 * time.Millisecond
 		w.delayPieces(latency)
-		took := func() time.Duration {
-			last := w.audit(Request{}, Healthy).Last
-			return last.Until.Sub(last.Time)
-		}
-		if idle := took(); idle > 10*latency {
+		if idle := w.timeAudit(); idle > 10*latency {
 			t.Errorf("the audit took %v with nobody about", idle)
 		}
 		w.busy = true
-		took()
-		if share := 20 * latency.Seconds() / took().Seconds(); share > 0.05 {
+		w.timeAudit()
+		if share := 20 * latency.Seconds() / w.timeAudit().Seconds(); share > 0.05 {
 			t.Errorf("the audit had the store for %.2f of the time", share)
 		}
 	})
 }
 
-func TestShortAuditOnRequestDoesNotPause(t *testing.T) {
+func TestShortAuditOnRequestIsNotSlowedDown(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld(t, 1)
-		w.addMany(2, 1000)
-		const latency = 50 * time.Millisecond
-		w.delayPieces(latency)
+		w.addMany(3, 1000)
+		w.delayPieces(50 * time.Millisecond)
+		idle := w.timeAudit()
 		w.busy = true
-		if last := w.audit(Request{}, Healthy).Last; last.Until.Sub(last.Time) > 5*latency {
-			t.Errorf("the audit took %v", last.Until.Sub(last.Time))
+		if busy := w.timeAudit(); busy > idle {
+			t.Errorf("the audit took %v beside a program, and %v alone", busy, idle)
 		}
 	})
 }

@@ -37,6 +37,19 @@ type Sampler struct {
 
 // SampleAll tests segments, and returns those that need a full read.
 func (s *Sampler) SampleAll(ctx context.Context, entries []segment.Entry) (failed []segment.Entry, err error) {
+	if !s.Throttle.Requested() || !s.Throttle.Busy() || len(entries) > maxConcurrentTests {
+		return s.sampleEach(ctx, entries, s.Throttle.Busy)
+	}
+	// The few tests that a user is waiting for run together, as one piece of work.
+	err = s.Throttle.Do(ctx, func() (err error) {
+		failed, err = s.sampleEach(ctx, entries, func() bool { return false })
+		return err
+	})
+	return failed, err
+}
+
+// sampleEach runs one test at a time, with pauses, while throttled returns true.
+func (s *Sampler) sampleEach(ctx context.Context, entries []segment.Entry, throttled func() bool) (failed []segment.Entry, err error) {
 	g, groupCtx := errgroup.WithContext(ctx)
 	g.SetLimit(maxConcurrentTests)
 	var mu sync.Mutex // guards done and failed, and keeps calls of Progress from overlapping
@@ -58,7 +71,7 @@ func (s *Sampler) SampleAll(ctx context.Context, entries []segment.Entry) (faile
 			s.Progress.Report("testing", done, len(entries))
 			return err
 		}
-		if !s.Throttle.Busy() {
+		if !throttled() {
 			g.Go(task)
 		} else if err := s.Throttle.Do(groupCtx, task); err != nil {
 			return nil, cmp.Or(g.Wait(), err)

@@ -87,6 +87,9 @@ type Throttle struct {
 // Busy reports whether a program has just used the volume.
 func (t Throttle) Busy() bool { return t.gate.busy() }
 
+// Requested reports whether a user is waiting for this round.
+func (t Throttle) Requested() bool { return !t.background }
+
 // BlocksRequest reports whether this is a background round that a manual one waits for.
 func (t Throttle) BlocksRequest() bool { return t.background && t.gate.waiting.Load() > 0 }
 
