@@ -137,19 +137,38 @@ func TestAgainstModel(t *testing.T) {
 }
 
 func TestFailedSyncStaysFailed(t *testing.T) {
-	failing := false
-	s := open(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(errorfs.Op) error {
-		if failing {
-			return syscall.EIO
-		}
-		return nil
-	})), 0)
-	_, _, err := s.Append([]byte("data"), 1, 0)
-	fixture.Must(t, err)
-	for _, failing = range []bool{true, false} {
+	for name, first := range map[string]func(*Spool){"Sync": func(s *Spool) { _ = s.Sync() }, "SyncAhead": (*Spool).SyncAhead} {
+		failing := false
+		s := open(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(errorfs.Op) error {
+			if failing {
+				return syscall.EIO
+			}
+			return nil
+		})), 0)
+		_, _, err := s.Append([]byte("data"), 1, 0)
+		fixture.Must(t, err)
+		s.Rotate()
+		failing = true
+		first(s)
+		failing = false
 		if err := s.Sync(); !errors.Is(err, syscall.EIO) {
-			t.Errorf("while the disk fails is %v, Sync gives %v", failing, err)
+			t.Errorf("after the disk has failed in %s, Sync gives %v", name, err)
 		}
+	}
+}
+
+func TestSyncAheadTakesTheFinishedFiles(t *testing.T) {
+	fs := vfs.NewCrashableMem()
+	s := open(t, fs, 0)
+	for _, data := range []string{"first", "second", "open"} {
+		s.Rotate()
+		_, _, err := s.Append([]byte(data), 1, 0)
+		fixture.Must(t, err)
+	}
+	s.SyncAhead()
+	kept := open(t, fs.CrashClone(vfs.CrashCloneCfg{}), 0).Size()
+	if kept != int64(len("first"+"second")) || s.Unsynced() != int64(len("open")) {
+		t.Errorf("a power loss keeps %d bytes, and %d are left for Sync", kept, s.Unsynced())
 	}
 }
 

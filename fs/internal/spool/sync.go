@@ -2,7 +2,6 @@ package spool
 
 import (
 	"fmt"
-	"math"
 	"slices"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -12,38 +11,20 @@ import (
 // It takes one finished file at a time, and so holds up nobody for longer. It
 // begins with the newest, since the oldest may be released meanwhile.
 func (s *Spool) SyncAhead() {
-	for before := uint64(math.MaxUint64); before > 0; {
-		before = s.syncFileBefore(before)
-	}
-}
-
-// syncFileBefore returns the first address of the file that it took, or 0 if none was due.
-func (s *Spool) syncFileBefore(addr uint64) uint64 {
-	s.syncMu.Lock()
-	defer s.syncMu.Unlock()
-	s.inUse.RLock()
-	defer s.inUse.RUnlock()
-
 	s.mu.Lock()
-	var due *file
-	for _, f := range s.files {
-		if f.base < addr && f.unsynced > 0 && f != s.open {
-			due = f
-		}
-	}
-	if due == nil || s.syncErr != nil {
-		s.mu.Unlock()
-		return 0
-	}
-	due.unsynced = 0
+	due := slices.DeleteFunc(slices.Clone(s.files), func(f *file) bool { return f.unsynced == 0 || f == s.open })
 	s.mu.Unlock()
-	s.syncErr = due.SyncData()
-	return due.base
+	for _, next := range slices.Backward(due) {
+		_ = s.sync(func(f *file) bool { return f == next }) // a failure stays
+	}
 }
 
 // Sync makes all that was appended durable. After one failure it always fails,
 // since the kernel may have dropped the pages and would not say so again.
-func (s *Spool) Sync() error {
+func (s *Spool) Sync() error { return s.sync(func(*file) bool { return true }) }
+
+// sync is Sync for the files that are wanted.
+func (s *Spool) sync(wanted func(*file) bool) error {
 	s.syncMu.Lock()
 	defer s.syncMu.Unlock()
 	s.inUse.RLock()
@@ -52,7 +33,7 @@ func (s *Spool) Sync() error {
 	s.mu.Lock()
 	var due []*file
 	for _, f := range s.files {
-		if f.unsynced > 0 {
+		if f.unsynced > 0 && wanted(f) {
 			due, f.unsynced = append(due, f), 0
 		}
 	}
