@@ -86,13 +86,16 @@ func (s *Store) put(ctx context.Context, name string, data []byte, ifNoneMatch *
 	})
 }
 
+// quickHash is the most bytes that are hashed without waiting for a turn. That takes about 2 ms.
+const quickHash = 1 << 20
+
 // hashing has large objects take turns. If they shared the processors evenly, none
 // could leave before all were hashed, and none would be left for programs' calls.
 var hashing = make(chan struct{}, max(1, runtime.GOMAXPROCS(0)-1))
 
 // contentMD5 returns the only checksum that every server knows.
 func contentMD5(data []byte) *string {
-	if len(data) > 1<<20 {
+	if len(data) > quickHash {
 		hashing <- struct{}{}
 		defer func() { <-hashing }()
 	}

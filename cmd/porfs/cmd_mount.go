@@ -113,7 +113,8 @@ func (m *mountCommand) prepare(flags *pflag.FlagSet, store, dir string) error {
 	case m.spoolSize < minSpoolSize:
 		return usagef("--spool-size must be at least 1MiB")
 	case m.limitUpload != 0 && m.limitUpload < fs.MinLimit, m.limitDownload != 0 && m.limitDownload < fs.MinLimit:
-		return usagef("--limit-upload and --limit-download must be at least 50kB/s, which is 400kbit/s; 'off' is no limit")
+		return usagef("--limit-upload and --limit-download must be at least %dkB/s, which is %dkbit/s; 'off' is no limit",
+			fs.MinLimit/1000, 8*fs.MinLimit/1000)
 	case m.flushEvery == 0:
 		return usagef("--flush-every must be more than 0; --fsync remote makes fsync wait for the store")
 	case m.init && m.readOnly:

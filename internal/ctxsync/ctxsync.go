@@ -59,6 +59,16 @@ func (m *Mutex) TryLock() bool {
 // Unlock frees a mutex that is held.
 func (m *Mutex) Unlock() { <-m.channel() }
 
+// Closed reports whether a channel that carries no values has been closed.
+func Closed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
+}
+
 // Notify wakes the receiver of a channel with a buffer of one, unless that is due already.
 func Notify(c chan<- struct{}) {
 	select {

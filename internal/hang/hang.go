@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/porfs/porfs/internal/ctxsync"
 	"github.com/porfs/porfs/internal/parallel"
 )
 
@@ -89,12 +90,10 @@ func Run(ctx context.Context, path string, work func(*Call) error) error {
 }
 
 func (c *Call) err() error {
-	select {
-	case <-c.abandoned:
+	if ctxsync.Closed(c.abandoned) {
 		return errAbandoned
-	default:
-		return nil
 	}
+	return nil
 }
 
 // Step ends one step of the work, and gives the next a deadline of its own. It

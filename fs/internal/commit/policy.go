@@ -103,12 +103,10 @@ func (w *Writer) flushIfDue() error {
 
 // CheckWritable implements vfs.CommitPolicy.
 func (w *Writer) CheckWritable() error {
-	select {
-	case <-w.Lease.Lost():
+	if ctxsync.Closed(w.Lease.Lost()) {
 		return syscall.EROFS
-	default:
-		return nil
 	}
+	return nil
 }
 
 // WaitForRoom implements vfs.CommitPolicy.

@@ -16,6 +16,7 @@ import (
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/cache"
 	"github.com/porfs/porfs/fs/internal/failstop"
+	"github.com/porfs/porfs/internal/ctxsync"
 )
 
 // A Fetcher is safe for concurrent use.
@@ -92,7 +93,7 @@ func (f *Fetcher) readWindow(ctx context.Context, p []byte, w *window, off int) 
 	if w == nil {
 		return false, nil
 	}
-	waited := !w.isReady()
+	waited := !ctxsync.Closed(w.ready)
 	select {
 	case <-w.ready:
 		served = w.span != nil && w.span.CopyTo(p, off) == nil

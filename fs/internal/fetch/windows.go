@@ -38,15 +38,6 @@ type window struct {
 	dropped bool // the last user closes it
 }
 
-func (w *window) isReady() bool {
-	select {
-	case <-w.ready:
-		return true
-	default:
-		return false
-	}
-}
-
 // use is followed by release.
 func (w *window) use(bytes int) {
 	w.users, w.unread, w.used = w.users+1, w.unread-bytes, time.Now()

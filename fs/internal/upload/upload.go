@@ -17,6 +17,7 @@ import (
 	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/internal/backoff"
+	"github.com/porfs/porfs/internal/ctxsync"
 	"github.com/porfs/porfs/internal/instant"
 	"github.com/porfs/porfs/internal/parallel"
 )
@@ -65,14 +66,7 @@ type upload struct {
 	arrived, ended chan struct{}
 }
 
-func (up *upload) hasArrived() bool {
-	select {
-	case <-up.arrived:
-		return true
-	default:
-		return false
-	}
-}
+func (up *upload) hasArrived() bool { return ctxsync.Closed(up.arrived) }
 
 // New returns an uploader, which must be closed.
 func New(opts Options) *Uploader {
