@@ -2,20 +2,15 @@ package segment
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"sync"
 	"time"
 
-	"github.com/porfs/porfs/backend/internal/mem"
 	"github.com/porfs/porfs/internal/parallel"
 	"github.com/porfs/porfs/por"
 )
 
 const (
-	// maxPatches and maxPatchBytes bound the rebuilt blocks kept in memory.
-	maxPatches    = 1024
-	maxPatchBytes = 80 << 20
 	// lostTTL is how long reads rely on an extraction's finding that a segment is
 	// lost, instead of fetching all of it again for every block.
 	lostTTL = 10 * time.Second
@@ -36,7 +31,7 @@ type extractor struct {
 
 	mu          sync.Mutex         // never held during a request
 	running     map[ID]*extraction // guarded by mu
-	patches     []*patch           // guarded by mu; least recently used first
+	patches     patches            // guarded by mu
 	latest      *Scan              // guarded by mu; decoded, or nil; it counts against Client.scans
 	lastTimeout time.Time          // guarded by mu; when a read last timed out
 	outage      *outage            // guarded by mu; the latest, or nil
@@ -57,16 +52,6 @@ type extraction struct {
 // An outage is the end of an extraction that got no answer at all.
 type outage struct{ cause error }
 
-// A patch is what an extraction leaves behind: the data blocks that the stores
-// did not supply. Later reads fetch the others as usual.
-type patch struct {
-	id     ID
-	offset map[int]int // of each block in buf
-	buf    []byte
-	lost   error // set if the segment could not be decoded
-	made   time.Time
-}
-
 func (e *extractor) init(c *Client) {
 	e.client = c
 	e.running = map[ID]*extraction{}
@@ -83,9 +68,7 @@ func (e *extractor) close() {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.setLatest(nil)
-	for len(e.patches) > 0 {
-		e.drop(0)
-	}
+	e.patches.dropAll()
 }
 
 // patch fills a span from an earlier extraction, and reports whether one under
@@ -101,7 +84,7 @@ func (e *extractor) patch(id ID, sp *Span) (join bool) {
 func (e *extractor) knows(id ID) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return e.running[id] != nil || e.find(id) >= 0
+	return e.running[id] != nil || e.patches.find(id) >= 0
 }
 
 // setLatest keeps a scan for a moment, since a sequential reader is about to
@@ -127,28 +110,7 @@ func (e *extractor) applyPatch(id ID, sp *Span) *patch {
 	if e.latest != nil && e.latest.v.info.ID == id {
 		sp.fill(e.latest.buf.block)
 	}
-	i := e.find(id)
-	if i < 0 {
-		return nil
-	}
-	p := e.patches[i]
-	e.patches = append(slices.Delete(e.patches, i, i+1), p)
-	sp.fill(func(index int) []byte {
-		if off, ok := p.offset[index]; ok {
-			return p.buf[off : off+BlockSize]
-		}
-		return nil
-	})
-	return p
-}
-
-func (e *extractor) find(id ID) int {
-	return slices.IndexFunc(e.patches, func(p *patch) bool { return p.id == id })
-}
-
-func (e *extractor) drop(i int) {
-	mem.Put(e.patches[i].buf)
-	e.patches = slices.Delete(e.patches, i, i+1)
+	return e.patches.apply(id, sp)
 }
 
 // extract fills the gaps of a span by decoding its segment.
@@ -204,7 +166,11 @@ func (e *extractor) run(ctx context.Context, s Info, x *extraction, before *outa
 		err = e.read(ctx, scan, before)
 	}
 	if err == nil {
-		err = scan.decode((*por.Code).DecodeData)
+		if err = scan.decode((*por.Code).DecodeData); err == nil {
+			e.mu.Lock()
+			e.patches.makeRoom(patchSize(scan)) // so that the new patch can take an old one's memory
+			e.mu.Unlock()
+		}
 		p = newPatch(scan, err)
 		// The scan may have stopped before it came to the damage that the
 		// read saw, so the extraction is reported. That includes one that got
@@ -228,9 +194,10 @@ func (e *extractor) run(ctx context.Context, s Info, x *extraction, before *outa
 		delete(e.running, s.ID)
 	}
 	if p != nil {
-		e.keep(p)
+		e.patches.keep(p)
 	}
 	for sp := range x.waiting {
+		e.patches.apply(s.ID, sp)
 		sp.fill(func(index int) []byte {
 			if scan != nil && (err == nil || scan.States[index].Usable()) {
 				return scan.buf.block(index)
@@ -263,45 +230,6 @@ func (e *extractor) read(ctx context.Context, scan *Scan, before *outage) error 
 		e.outage = &outage{scan.Err}
 	}
 	return err
-}
-
-// newPatch returns what is worth keeping of a scan that decoded with err.
-func newPatch(scan *Scan, err error) *patch {
-	info := scan.v.info
-	p := &patch{id: info.ID, made: time.Now()}
-	if errors.Is(err, ErrLost) {
-		p.lost = err
-		return p
-	} else if err != nil {
-		return nil
-	}
-	data := scan.States[:info.K()]
-	p.offset = map[int]int{}
-	p.buf = mem.Get(count(data, lacking) * BlockSize)
-	for i, state := range data {
-		if !state.Usable() {
-			off := len(p.offset) * BlockSize
-			p.offset[i] = off
-			copy(p.buf[off:], scan.buf.block(i))
-		}
-	}
-	return p
-}
-
-// keep adds a patch and evicts others to make room. e.mu is held.
-func (e *extractor) keep(p *patch) {
-	if i := e.find(p.id); i >= 0 {
-		e.drop(i)
-	}
-	size := len(p.buf)
-	for _, other := range e.patches {
-		size += len(other.buf)
-	}
-	for len(e.patches) >= maxPatches || len(e.patches) > 0 && size > maxPatchBytes {
-		size -= len(e.patches[0].buf)
-		e.drop(0)
-	}
-	e.patches = append(e.patches, p)
 }
 
 // timedOut reports whether a read that began at start should stop waiting for

@@ -180,10 +180,10 @@ func (s *Scan) Borrow(cache Cache) {
 
 // Miscoded reports whether the parity fails to match the data, although the
 // records pass their checks. Bad memory during a seal leaves that, and decoding
-// would then give wrong bytes. It can tell only if all data blocks are usable.
+// would then give wrong bytes. It can tell only if all data and some parity is usable.
 func (s *Scan) Miscoded() (bool, error) {
 	k, n := s.v.info.K(), s.v.info.N()
-	if s.v.gcm == nil || s.sealed || slices.ContainsFunc(s.States[:k], lacking) {
+	if s.v.gcm == nil || s.sealed || slices.ContainsFunc(s.States[:k], lacking) || !slices.ContainsFunc(s.States[k:], State.Usable) {
 		return false, nil
 	}
 	code, err := por.NewCode(k, n)

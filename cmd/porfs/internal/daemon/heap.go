@@ -7,8 +7,8 @@ import (
 
 const (
 	// Left alone, the collector lets the heap grow to twice what is in use. But
-	// most of that is the code's tables, which make no garbage and cost nothing to mark.
-	heapGrowthPercent = 50
+	// most of that is the code's tables and work space, which cost nothing to mark.
+	heapGrowthPercent = 25
 	// heapLimit is where the collector starts to work harder.
 	heapLimit = 272 << 20
 )
