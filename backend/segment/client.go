@@ -16,7 +16,11 @@ import (
 
 // How many whole segments may be in memory. Writing and reading back have
 // separate allowances, so that neither can starve the other.
+//
+// One segment is sealed while another is sent. A third helps only if there is a
+// processor for it, and otherwise slows down the program that is writing.
 const (
+	minBuilders   = 2
 	maxBuilders   = 3
 	maxScans      = 2
 	builderMemory = 336 << 20 // much parity makes for fewer builders
@@ -58,7 +62,7 @@ type Client struct {
 func NewClient(pool *backend.Pool, layout Layout, keys *keystore.Keystore, opts Options) *Client {
 	c := &Client{
 		pool: pool, layout: layout, keys: keys, opts: opts,
-		builders: make(chan struct{}, min(maxBuilders, builderMemory/layout.fullSize())),
+		builders: make(chan struct{}, min(maxBuilders, max(minBuilders, runtime.GOMAXPROCS(0)), builderMemory/layout.fullSize())),
 		scans:    make(chan struct{}, maxScans),
 		// Each encoder needs a work space, and one processor is left for sending.
 		encoders: make(chan struct{}, max(1, runtime.GOMAXPROCS(0)-1)),

@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -59,14 +60,18 @@ func TestBuilderHoldsItsCapacity(t *testing.T) {
 }
 
 func TestBuildersAreBounded(t *testing.T) {
-	f := newFixture(t, usual, 1)
-	for range maxBuilders {
-		defer f.build(1).Close()
+	defer runtime.SetDefaultGOMAXPROCS()
+	for processors, builders := range map[int]int{1: 2, 2: 2, 16: 3} {
+		runtime.GOMAXPROCS(processors)
+		f := newFixture(t, usual, 1)
+		for range builders {
+			defer f.build(1).Close()
+		}
+		ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
+		_, err := f.client.NewBuilder(ctx)
+		cancel()
+		storetest.Is(t, err, context.DeadlineExceeded)
 	}
-	ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
-	defer cancel()
-	_, err := f.client.NewBuilder(ctx)
-	storetest.Is(t, err, context.DeadlineExceeded)
 }
 
 // Buffers are reused, so padding could otherwise carry an earlier segment's bytes.
