@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"bytes"
 	"fmt"
 	"net/http"
 	"os"
@@ -130,7 +131,8 @@ func TestProgramsThatWaitForTheStoreCanBeKilled(t *testing.T) {
 func TestWriterThatWaitsForRoomHoldsUpNobody(t *testing.T) {
 	const size = 10 << 20
 	m, proxy := behindProxy(t)
-	mnt := m.mount(newStore(t, minio).url, "--init", "--spool-size", "1MiB")
+	s := newStore(t, minio)
+	mnt := m.mount(s.url, "--init", "--spool-size", "1MiB")
 	writeRandom(t, m.path("source"), 1, size)
 	resume := hang(t, proxy)
 	writer := startWaiter(t, mnt, `mkdir d; exec dd if=../source of=d/big bs=256k`).stuck()
@@ -149,7 +151,7 @@ func TestWriterThatWaitsForRoomHoldsUpNobody(t *testing.T) {
 	startWaiter(t, mnt, `rm long`).succeeds()
 	long.succeeds()
 	startWaiter(t, mnt, `truncate -s 64k mapped
-		exec fio --thread --name=mapped --filename=mapped --ioengine=mmap --rw=write --size=64k --end_fsync=1`).stuck().diesOf(syscall.SIGKILL)
+		exec fio --thread --name=mapped --filename=mapped --ioengine=mmap --rw=write --size=64k --end_fsync=1 --buffer_pattern=0x6d`).stuck().diesOf(syscall.SIGKILL)
 
 	const trapping = `trap : ALRM; printf kept >`
 	startWaiter(t, mnt, trapping+`killed`).stuck().signal(handled...).stuck().diesOf(syscall.SIGTERM)
@@ -159,4 +161,7 @@ func TestWriterThatWaitsForRoomHoldsUpNobody(t *testing.T) {
 	writer.succeeds()
 	wantFile(t, mnt.path("signalled"), []byte("kept"))
 	wantRandom(t, mnt.path("big"), 1, size)
+	// The kernel would go on showing pages that it had failed to write.
+	mnt.umount()
+	wantFile(t, m.mount(s.url).path("mapped"), bytes.Repeat([]byte("m"), 64<<10))
 }

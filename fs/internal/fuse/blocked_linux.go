@@ -42,7 +42,9 @@ var lockWaits = []string{
 
 // pageWaits are those that wait until a file's pages have been written.
 var pageWaits = []string{
-	"folio_wait_bit", "wait_on_page_bit", "inode_wait_for_writeback", "fuse_set_nowrite", "fuse_wait_on_page_writeback",
+	"folio_wait_bit", "folio_wait_bit_common", "folio_wait_writeback",
+	"wait_on_page_bit", "wait_on_page_bit_common", "wait_on_page_writeback",
+	"inode_wait_for_writeback", "fuse_set_nowrite", "fuse_wait_on_page_writeback",
 }
 
 // heldUpBy reports whether a write may be what the thread is waiting for.

@@ -41,11 +41,15 @@ func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.Rea
 }
 
 func (a *adapter) Writev(_ <-chan struct{}, in *fuse.WriteIn, data [][]byte) (written uint32, status fuse.Status) {
-	ctx := a.newContext(in.Caller)
+	// The kernel names whoever has set off the writing of changed pages. But they may be
+	// any program's, and it drops them if the write fails. So that write has no caller to outlive.
+	writer, writeback := in.Caller, in.WriteFlags&fuse.WRITE_CACHE != 0
+	if writeback {
+		writer.Pid = 0
+	}
+	ctx := a.newContext(writer)
 	defer ctx.release()
-	writeCtx := spool.WithOverdraft(ctx, func() int64 {
-		return a.blocked.overdraft(ctx.caller, in.WriteFlags&fuse.WRITE_CACHE != 0)
-	})
+	writeCtx := spool.WithOverdraft(ctx, func() int64 { return a.blocked.overdraft(ctx.caller, writeback) })
 	for _, p := range data {
 		n, err := a.files.Write(writeCtx, in.NodeId, in.Offset+uint64(written), p)
 		if err == nil && in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
