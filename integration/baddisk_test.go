@@ -16,7 +16,7 @@ func TestGCMakesRoomOnADiskWithNoFreeBlock(t *testing.T) {
 	mnt := m.mount(store, "--init")
 	writeRandom(t, mnt.path("old"), 1, 6<<20)
 	writeRandom(t, mnt.path("keep"), 2, 100<<10)
-	mnt.sync()
+	m.must("snapshot", "create", mnt.dir, "before")
 	writeRandom(t, mnt.path("new"), 3, 5<<20)
 	m.fails(1, store+": the store is full", "sync")
 	m.fails(3, store+": the store is full", "audit", "status")
@@ -28,6 +28,7 @@ func TestGCMakesRoomOnADiskWithNoFreeBlock(t *testing.T) {
 	check(t, writeAndFsync(mnt.path("note"), nil))
 	mnt.kill()
 
+	m.fails(1, "snapshot delete is done, but 5.0 MiB of data is still pending", "snapshot", "delete", store, "before")
 	sh(t, m.path("disk"), "! cat /dev/zero >filler 2>/dev/null")
 	collectGarbage(m, "--grace", "0", store)
 	m.verdict("healthy", "audit", "run", store)

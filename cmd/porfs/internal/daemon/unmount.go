@@ -20,6 +20,8 @@ const (
 	// releaseTimeout is how long the kernel may take to release a mount that was
 	// unmounted. After that something else is holding it, such as a bind mount.
 	releaseTimeout = 3 * time.Second
+	// writeBackTimeout is how long a forced unmount waits for mapped pages.
+	writeBackTimeout = 10 * time.Second
 )
 
 // Unmount asks the daemon of a canonical mount point to end, and waits until it
@@ -88,14 +90,8 @@ func (d *daemon) shutDown(ctx context.Context) error {
 		return d.closeSession(ctx)
 	}
 	d.log.Warn().Msg("the mount is in use, and is unmounted by force")
-	written := make(chan struct{})
-	go func() { // cannot be cancelled, so the wait is bounded; aborting the mount ends it
-		mounts.WriteBack(d.dir)
-		close(written)
-	}()
-	select {
-	case <-written:
-	case <-time.After(releaseTimeout):
+	if err := d.takeMappedPages(); err != nil {
+		d.log.Error().Err(err).Msg("changes that programs have made through mappings, and not synced, may be lost")
 	}
 	err := d.mount.Abort()
 	if !d.released(releaseTimeout) {
@@ -104,6 +100,18 @@ func (d *daemon) shutDown(ctx context.Context) error {
 		return d.session.Volume.Sync(ctx)
 	}
 	return d.closeSession(ctx)
+}
+
+// takeMappedPages bounds a wait that cannot be cancelled. Aborting the mount ends it.
+func (d *daemon) takeMappedPages() error {
+	written := make(chan error, 1)
+	go func() { written <- mounts.WriteBack(d.dir) }()
+	select {
+	case err := <-written:
+		return err
+	case <-time.After(writeBackTimeout):
+		return fmt.Errorf("the kernel has not handed them over within %v", writeBackTimeout)
+	}
 }
 
 // released reports whether the kernel releases the mount within a timeout.

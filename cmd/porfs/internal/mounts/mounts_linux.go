@@ -1,9 +1,6 @@
 package mounts
 
-import (
-	"github.com/moby/sys/mountinfo"
-	"golang.org/x/sys/unix"
-)
+import "github.com/moby/sys/mountinfo"
 
 // Enclosing returns the mount point of the filesystem that holds a canonical
 // path, and reports whether that filesystem is porfs.
@@ -15,13 +12,4 @@ func Enclosing(path string) (point string, ok bool) {
 		}
 	}
 	return point, ok
-}
-
-// WriteBack makes the kernel write a mount's dirty pages, such as those that
-// programs have changed through mmap.
-func WriteBack(point string) {
-	if fd, err := unix.Open(point, unix.O_DIRECTORY|unix.O_CLOEXEC, 0); err == nil {
-		_ = unix.Syncfs(fd) // a write that failed was reported to the program that made it
-		_ = unix.Close(fd)
-	}
 }

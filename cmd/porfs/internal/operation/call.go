@@ -4,12 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 
 	"github.com/porfs/porfs/audit"
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/cmd/porfs/internal/control"
-	"github.com/porfs/porfs/cmd/porfs/internal/mounts"
 	"github.com/porfs/porfs/cmd/porfs/internal/session"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 	"github.com/porfs/porfs/fs"
@@ -61,8 +61,10 @@ func (o Operation[Args, Result]) Call(ctx context.Context, c Caller, t session.T
 			// The owner is a single command, so it is worth waiting for.
 			return cmp.Or(t.CheckMovable(), control.ErrGone)
 		}
-		if need == Write {
-			mounts.WriteBack(owner.Dir)
+		if o.acknowledges && owner.Dir != "" {
+			if err := awaitMappedPages(ctx, owner, bar.Show); err != nil {
+				return err
+			}
 		}
 		return owner.Call(ctx, o.name, args, &result, bar.Show)
 	})
@@ -88,6 +90,9 @@ func (o Operation[Args, Result]) runHere(ctx context.Context, c Caller, t sessio
 	}
 	result, err = o.run(ctx, s, args, show)
 	closeErr := s.Close(ctx)
+	if closeErr != nil && need == Write && !o.acknowledges {
+		closeErr = fmt.Errorf("%s is done, but %w", o.name, closeErr)
+	}
 	if err != nil || need == Write {
 		return result, cmp.Or(err, closeErr)
 	}

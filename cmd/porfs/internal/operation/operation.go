@@ -26,6 +26,13 @@ type None = struct{}
 type Operation[Args, Result any] struct {
 	name string
 	run  func(context.Context, *session.Session, Args, Progress) (Result, error)
+	// acknowledges says that its success tells the user that all changes are in the stores.
+	acknowledges bool
+}
+
+func (o Operation[Args, Result]) acknowledging() Operation[Args, Result] {
+	o.acknowledges = true
+	return o
 }
 
 // byName holds the operations that other processes can ask for. It is filled
@@ -40,7 +47,7 @@ func define[Args, Result any](name string, run func(context.Context, *session.Se
 		}
 		return run(ctx, s, args, show)
 	}
-	return Operation[Args, Result]{name, run}
+	return Operation[Args, Result]{name: name, run: run}
 }
 
 // Handler returns a handler that runs other processes' requests in a session.

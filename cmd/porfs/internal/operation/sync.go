@@ -8,20 +8,47 @@ import (
 	"time"
 
 	"github.com/porfs/porfs/cmd/porfs/internal/control"
+	"github.com/porfs/porfs/cmd/porfs/internal/mounts"
 	"github.com/porfs/porfs/cmd/porfs/internal/session"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 	"github.com/porfs/porfs/fs"
 	"github.com/porfs/porfs/internal/ctxsync"
 )
 
-// watchInterval is the time between two reports on the uploads.
-const watchInterval = 200 * time.Millisecond
+const (
+	// watchInterval is the time between two reports on the uploads.
+	watchInterval = 200 * time.Millisecond
+	// mappedPatience is how long mapped pages can take to reach a mount before the store is suspected.
+	mappedPatience = 2 * time.Second
+)
 
 // Sync waits until every change so far is in the stores.
 var Sync = define("sync", func(ctx context.Context, s *session.Session, _ None, show Progress) (None, error) {
 	defer WatchUploads(s.Volume, show)()
 	return None{}, s.Volume.Sync(ctx)
-})
+}).acknowledging()
+
+// awaitMappedPages returns once a mount has what programs have changed through mappings.
+func awaitMappedPages(ctx context.Context, mount control.Record, show Progress) error {
+	written := make(chan error, 1)
+	go func() { written <- mounts.WriteBack(mount.Dir) }() // it cannot be cancelled, and ends with the command
+	for {
+		select {
+		case err := <-written:
+			if err != nil {
+				show(ui.Step{Note: "warning: this may lack changes that were made through a mapping: " + err.Error()})
+			}
+			return nil
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-time.After(mappedPatience):
+		}
+		// The pages may be waiting for room in the spool. A sync makes that, or tells why it cannot.
+		if err := mount.Call(ctx, Sync.name, None{}, &None{}, show); err != nil {
+			return err
+		}
+	}
+}
 
 // SyncReader is Sync for a read-only mount, which uploads nothing. It fails if the
 // mount shows changes that are only on this machine.

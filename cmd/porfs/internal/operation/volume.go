@@ -14,7 +14,7 @@ import (
 var CreateSnapshot = define("snapshot create", func(ctx context.Context, s *session.Session, name string, show Progress) (fs.Snapshot, error) {
 	defer WatchUploads(s.Volume, show)()
 	return s.Volume.CreateSnapshot(ctx, name)
-})
+}).acknowledging()
 
 // DeleteSnapshot deletes the snapshot whose name is its argument.
 var DeleteSnapshot = define("snapshot delete", func(ctx context.Context, s *session.Session, name string, _ Progress) (None, error) {
