@@ -14,6 +14,7 @@ import (
 	"github.com/porfs/porfs/audit"
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/fault"
+	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/tree"
 )
 
@@ -108,6 +109,43 @@ func TestUploadsGoOnWhenAStoreHasRoomAgain(t *testing.T) {
 	m.links[0].SetLimit(0)
 	s.wantRoom()
 	m.wantRecovered(files)
+}
+
+func TestFullStoreIsTriedEverMoreRarely(t *testing.T) {
+	prepareSimulation(t)
+	for name, end := range map[string]func(*machine, *session){
+		"the quota is raised": func(m *machine, _ *session) {
+			m.links[0].SetLimit(0)
+			time.Sleep(5 * time.Minute)
+		},
+		"what does not fit is deleted": func(_ *machine, s *session) { s.remove("new") },
+	} {
+		simulated(t, name, func(t *testing.T) {
+			m := smallWorld(t).machine()
+			s := m.open(Options{Mode: Write, FlushEvery: time.Second})
+			s.put("old", randomKiB(1, 1500)).sync()
+			m.leaveRoom(0, 200<<10)
+			const size = 1200 << 10
+			s.put("new", randomKiB(2, size>>10))
+			time.Sleep(10 * time.Minute)
+			var sent atomic.Int64
+			m.hook(func(op fault.Op) error {
+				if op.Kind == fault.Put && strings.HasPrefix(op.Name, segment.Prefix) {
+					sent.Add(int64(op.Len))
+				}
+				return nil
+			})
+			time.Sleep(10 * time.Minute)
+			if sent.Load() < size || sent.Load() > 5*size {
+				t.Errorf("in ten minutes, %d bytes were sent for a file of %d", sent.Load(), size)
+			}
+			end(m, s)
+			time.Sleep(5 * time.Second)
+			if _, pending, cause := s.Pending(); pending {
+				t.Errorf("changes are still pending: %v", cause)
+			}
+		})
+	}
 }
 
 func TestFullStoreKeepsItsGracePeriod(t *testing.T) {

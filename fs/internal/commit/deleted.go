@@ -40,11 +40,14 @@ func (d *deletions) add(bytes uint64) (many bool) {
 	return many
 }
 
-func (d *deletions) many() bool {
+func (d *deletions) count() uint64 {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.bytes >= manyDeleted
+	return d.bytes
 }
+
+func (d *deletions) none() bool { return d.count() == 0 }
+func (d *deletions) many() bool { return d.count() >= manyDeleted }
 
 func (d *deletions) reset() {
 	d.mu.Lock()

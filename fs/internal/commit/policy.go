@@ -7,9 +7,11 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/fs/internal/disk"
 	"github.com/porfs/porfs/fs/internal/spool"
 	"github.com/porfs/porfs/fs/internal/upload"
+	"github.com/porfs/porfs/internal/backoff"
 	"github.com/porfs/porfs/internal/ctxsync"
 )
 
@@ -28,6 +30,10 @@ const (
 	// packAheadSize is how much must be waiting in the spool for it to be packed
 	// before a flush asks for it.
 	packAheadSize = 8 << 20
+	// A full store may take in all of an upload before it refuses. So the rests between
+	// flushes that nobody has asked for grow, unless pending data has been deleted.
+	firstRest   = 100 * time.Millisecond
+	longestRest = 5 * time.Minute
 	// roomCheckInterval is how often a write looks whether a full spool has room again.
 	roomCheckInterval = 10 * time.Millisecond
 )
@@ -63,7 +69,8 @@ func (w *Writer) commitLocally() error {
 func (w *Writer) flushWhenDue() {
 	tick := time.NewTicker(min(time.Second, max(w.opts.FlushEvery/10, time.Millisecond)))
 	defer tick.Stop()
-	for pauses := upload.NewBackoff(); ; {
+	pauses, rests := upload.NewBackoff(), backoff.New(firstRest, longestRest)
+	for restUntil := time.Now(); ; {
 		select {
 		case <-tick.C:
 		case <-w.wake:
@@ -72,7 +79,16 @@ func (w *Writer) flushWhenDue() {
 		case <-w.ctx.Done():
 			return
 		}
-		if err := w.flushIfDue(); err == nil || errors.Is(err, errDeleted) {
+		if _, cause := w.monitor.Stalled(); !errors.Is(cause, backend.ErrFull) {
+			rests.Reset()
+		} else if time.Now().Before(restUntil) && w.Committer.deletions.none() {
+			continue
+		}
+		err := w.flushIfDue()
+		if errors.Is(err, backend.ErrFull) {
+			restUntil = time.Now().Add(rests.Next())
+		}
+		if err == nil || errors.Is(err, errDeleted) {
 			pauses.Reset()
 		} else if pauses.Wait(w.ctx) == nil {
 			w.monitor.NoteFlushFailure(err)
