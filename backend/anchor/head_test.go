@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"context"
 	"slices"
+	"strings"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/internal/storetest"
@@ -95,6 +97,20 @@ func TestHeadsWithStoresDown(t *testing.T) {
 		wantNewest(t, a, false, secondHead)
 		if list(t, a).Complete {
 			t.Error("a listing without one store is complete")
+		}
+	})
+}
+
+func TestStoreThatIsNotWaitedForIsNamedAsSilent(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := created(t, 2)
+		a := f.machine()
+		f.stores[0].SetHook(fault.Hang(time.Second))
+		for !a.pool.At(0).Meter.Down() {
+			list(t, a)
+		}
+		if err := list(t, a).Missed[0]; err == nil || !strings.Contains(err.Error(), "still does not answer") {
+			t.Errorf("the store is missed because of %v", err)
 		}
 	})
 }

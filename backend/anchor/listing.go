@@ -46,14 +46,17 @@ type Place struct {
 func (a *Anchor) ListHeads(ctx context.Context, since Number) (*Listing, error) {
 	l := &Listing{anchor: a, places: map[Number][]Place{}, Missed: map[int]error{}}
 	var mu sync.Mutex // guards l until Most returns
-	skipped, err := a.pool.Most(ctx, a.spare, func(ctx context.Context, slot int, m *backend.Member) error {
-		err := listSmall(ctx, m, headPrefix, since.name(), func(o backend.Object) {
+	skipped, err := a.pool.Most(ctx, a.spare, func(storeCtx context.Context, slot int, m *backend.Member) error {
+		err := listSmall(storeCtx, m, headPrefix, since.name(), func(o backend.Object) {
 			if n, ok := parseHeadName(o.Name); ok {
 				mu.Lock()
 				defer mu.Unlock()
 				l.add(n, slot, o)
 			}
 		})
+		if errors.Is(err, context.Canceled) && ctx.Err() == nil { // Most has not waited for it
+			err = fmt.Errorf("%s still does not answer", m.Name)
+		}
 		if err != nil {
 			mu.Lock()
 			defer mu.Unlock()
