@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"testing/synctest"
 	"time"
 
 	"github.com/porfs/porfs/audit"
@@ -273,12 +274,14 @@ func (s *simulation) audit(p *simProcess) string {
 // verdict audits at a confidence at which a million runs meet no unlucky sample.
 func (s *simulation) verdict(p *simProcess, req audit.Request) *audit.Status {
 	req.Confidence = 1 - 1e-9
-	if _, err := p.auditor.Audit(p.ctx, req); p.ctx.Err() == nil {
-		must(s.t, err)
+	_, interrupted := p.auditor.Audit(p.ctx, req)
+	if p.ctx.Err() == nil {
+		must(s.t, interrupted)
 	}
 	status, err := p.auditor.Status()
 	must(s.t, err)
-	if status.State == audit.Healthy {
+	// An audit that was killed may not have come to the latest fault, and leaves the verdict before it.
+	if status.State == audit.Healthy && interrupted == nil {
 		s.checkHealthy(p)
 	}
 	return status
@@ -311,6 +314,7 @@ func (s *simulation) wait() string {
 	if p := s.anyWriter(); p != nil {
 		s.note("%s", s.write(p))
 	}
+	synctest.Wait() // or a flush could end between the two looks below
 	stuck := map[*simProcess]anchor.Number{}
 	for _, p := range s.mounts() {
 		if _, pending, _ := p.Pending(); pending && s.flushEvery < time.Minute {
@@ -376,6 +380,9 @@ func (s *simulation) dropBranches(p *simProcess) (did string) {
 			if before.names(name, s.owed[name]) && !after.names(name, s.owed[name]) || before.yields(name, s.owed[name]) && !after.yields(name, s.owed[name]) {
 				s.release(name)
 			}
+		}
+		for _, m := range s.machines {
+			m.offline = slices.DeleteFunc(m.offline, func(name string) bool { return before.names(name, 0) && !after.names(name, 0) })
 		}
 		number, _, _ := strings.Cut(head, ".")
 		did += fmt.Sprintf(", drops %s: %s", number, outcome(err))
