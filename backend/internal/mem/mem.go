@@ -21,7 +21,7 @@ const (
 	// idleTime is how long an unused buffer is kept.
 	idleTime = 3 * time.Second
 	// While unused buffers hold more than maxSpare, a new one takes the place of some of them.
-	maxSpare = 32 << 20
+	maxSpare = 16 << 20
 )
 
 type idleBuffer struct {

@@ -16,6 +16,9 @@ const (
 	scatteredAfter = 16
 	minCluster     = 4
 	recentMisses   = 6
+	// Requests that move one way in steps of more than wideStride blocks are passing through.
+	// What lies between them is behind the reader, and what lies ahead it will mostly skip.
+	wideStride = 64
 	// minBusy is the fewest requests that make a segment busy, or a step of a run fragmented.
 	minBusy    = 8
 	maxCounted = 4096 // segments
@@ -37,10 +40,27 @@ func (c *clusters) count(s stretch, price int) (busy bool) {
 	return c.counts[s.info.ID] >= max(minBusy, s.info.Size/max(price, 1))
 }
 
-// around notes a request, and returns the widest cluster that it is part of, if any.
-func (c *clusters) around(s stretch, price int) (cluster stretch, found bool) {
+// note returns the recent requests in a request's segment, of which it is the last.
+func (c *clusters) note(s stretch) []stretch {
 	c.recent = append(c.recent[max(0, len(c.recent)+1-recentMisses):], s)
-	near := slices.DeleteFunc(slices.Clone(c.recent), func(other stretch) bool { return other.info.ID != s.info.ID })
+	return slices.DeleteFunc(slices.Clone(c.recent), func(other stretch) bool { return other.info.ID != s.info.ID })
+}
+
+// striding reports whether requests pass through a segment, as those for the headers of large files do.
+func striding(requests []stretch) bool {
+	var forward, backward int
+	for i, s := range requests[1:] {
+		if before := requests[i]; s.first > before.end+wideStride {
+			forward++
+		} else if before.first > s.end+wideStride {
+			backward++
+		}
+	}
+	return len(requests) >= minCluster && max(forward, backward) == len(requests)-1
+}
+
+// around returns the widest cluster that a request is part of, if any.
+func (c *clusters) around(s stretch, near []stretch, price int) (cluster stretch, found bool) {
 	distance := func(other stretch) int { return max(other.first-s.first, s.first-other.first) }
 	slices.SortFunc(near, func(a, b stretch) int { return distance(a) - distance(b) })
 	hull, least := s, minCluster
@@ -60,8 +80,12 @@ func (c *clusters) around(s stretch, price int) (cluster stretch, found bool) {
 // guessAround is for a read that needs a request.
 func (f *Fetcher) guessAround(s stretch) {
 	f.mu.Lock()
-	price := f.line(s).price()
-	cluster, found := f.clusters.around(s, price)
+	near := f.clusters.note(s)
+	if striding(near) && !f.line(s).near() {
+		f.mu.Unlock()
+		return
+	}
+	cluster, found := f.clusters.around(s, near, f.line(s).price())
 	f.mu.Unlock()
 	if !found || !f.guessWhole(cluster, s, forCluster) {
 		f.guessInBusySegment(s)

@@ -122,6 +122,9 @@ func (f *Fetcher) demand(ctx context.Context, p []byte, want Want, place Place) 
 	if !cached {
 		f.mu.Lock()
 		r = f.line(s).begin(s.size())
+		if place.guessed { // the cache has dropped what a guess passed over, and may have dropped more
+			f.windows.setbacks++
+		}
 		f.mu.Unlock()
 		if !place.inRun {
 			f.guessAround(s)

@@ -116,6 +116,28 @@ func TestPatterns(t *testing.T) {
 		"scattered reads leave some of the allowance": {distant, func(r *rig) {
 			r.want(time.Minute, 200*segment.RecordSize+41*mib, scatter(r, 0, fileSize, 200))
 		}},
+		"headers of large files leave the allowance to others": {distant, func(r *rig) {
+			r.want(1300*ms, mib, func() {
+				for i := range 40 {
+					r.readAt(i*3*mib, 4*kib)
+				}
+			})
+			r.want(600*ms, 32*mib, scatter(r, 150*mib, 16*mib, 500))
+		}},
+		"a run fills the line after the round trip has grown": {link{30 * ms, 5e6}, func(r *rig) {
+			r.setLink(link{600 * ms, 5e6})
+			r.want(18*time.Second, 100*mib, func() { r.readRun(0, 48*mib) }) // 10.1 s
+		}},
+		"a run goes on guessing if the cache drops what lay ahead": {distant, func(r *rig) {
+			r.readRun(0, 64*mib)
+			r.background.Wait()
+			time.Sleep(time.Minute)
+			r.Trim()
+			r.runs = nil
+			r.readRun(0, 16*mib)
+			fixture.Must(r.t, os.RemoveAll(r.cacheDir))
+			r.want(900*ms, 100*mib, func() { r.readRun(16*mib, 48*mib) })
+		}},
 		"a near store's busy segments are fetched whole": {loopback, func(r *rig) {
 			r.want(time.Second, 2*segmentSize*11/10, scatter(r, 0, 2*segmentSize, 3000))
 		}},
@@ -128,9 +150,7 @@ func TestPatterns(t *testing.T) {
 		}},
 		"also if the line has only just become slow": {distant, func(r *rig) {
 			r.readRun(0, 32*mib)
-			r.mu.Lock()
-			r.link = slow
-			r.mu.Unlock()
+			r.setLink(slow)
 			r.want(12*time.Second, 48*mib, func() { r.readRun(200*mib, mib) })
 		}},
 		"a spoilt cache does not keep a run from being guessed": {distant, func(r *rig) {
@@ -140,6 +160,17 @@ func TestPatterns(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) { v.over(t, c.link, 1<<30, c.test) })
 	}
+}
+
+func TestScanSparesWhatWasReadLately(t *testing.T) {
+	newVolume(t).over(t, distant, 90*mib, func(r *rig) {
+		r.readRun(fileSize-8*mib, 8*mib)
+		r.readRun(0, 160*mib)
+		r.background.Wait()
+		if last := r.segments[3]; len(r.cache.Lacks(last.ID, last.K()-cache.FileRecords, cache.FileRecords)) > 0 {
+			t.Error("the scan has pushed it out of the cache")
+		}
+	})
 }
 
 // The cache may hold the last sound copy of a record that lies between two which it lacks.

@@ -59,7 +59,9 @@ func (f *Fetcher) nextRequest(rest *stretch, backward bool, queued int) stretch 
 	}
 	l := f.line(s)
 	most := max(min(max(l.window()/3, queued), l.capacity()/3), sizeable) / segment.BlockSize
-	if most > cache.AlignedRecords {
+	if l.takeProbe() {
+		most = 1
+	} else if most > cache.AlignedRecords {
 		most -= most % cache.AlignedRecords
 	}
 	if backward {

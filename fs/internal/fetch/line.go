@@ -26,11 +26,21 @@ const (
 
 	// A request of less than sizeable bytes says little about a line's rate.
 	sizeable = 64 << 10
+
+	// A round trip that has grown beyond the horizon looks like a slow line, and guesses then
+	// shrink to nothing. Only a tiny request tells the two apart. So a line that seems to
+	// hold less than starved bytes gets one of at most probeSize, once in probeInterval.
+	starved       = 512 << 10
+	probeSize     = 16 << 10
+	probeInterval = 3 * time.Second
 )
 
 // A line is what is known of the way to one store.
 type line struct {
-	latency  time.Duration // of the store's quickest recent answer
+	latency  time.Duration // of the store's quickest recent answer, or floor if that is more
+	floor    time.Duration // what the latest probe took, or any quicker request since
+	probed   time.Time     // when that was made
+	sluggish bool          // the line is starved, and its last request took longer than the horizon
 	rate     float64       // bytes a second
 	measured time.Time     // when the line last set the pace of a request
 	moved    int           // bytes since the rate was last forgotten
@@ -48,7 +58,7 @@ type request struct {
 }
 
 func (l *line) refresh(latency time.Duration) {
-	l.latency = latency
+	l.latency = max(latency, l.floor)
 	if l.rate == 0 || l.rate < usualRate && time.Since(l.measured) > rateMemory {
 		l.rate, l.moved = usualRate, 0
 	}
@@ -78,6 +88,15 @@ func (l *line) window() int {
 	return min(l.capacity(), firstWindow+8*l.moved, maxReach)
 }
 
+// takeProbe reports whether the next guess is to be a probe.
+func (l *line) takeProbe() bool {
+	due := l.sluggish && time.Since(l.probed) >= probeInterval
+	if due {
+		l.probed = time.Now()
+	}
+	return due
+}
+
 func (l *line) hasRoom() bool { return l.inFlight < l.window() && l.requests < maxRequests }
 
 func (l *line) begin(size int) request {
@@ -100,6 +119,10 @@ func (l *line) end(r request, arrived int) {
 	if arrived == 0 && !late {
 		return
 	}
+	if arrived > 0 && (took < l.floor || l.sluggish && r.size <= probeSize) {
+		l.floor = took
+	}
+	l.sluggish = took > l.horizon() && l.capacity() < starved
 	l.moved = min(l.moved+arrived, maxReach)
 	l.ended[l.count%len(l.ended)] = request{r.began, time.Now(), arrived}
 	l.count++

@@ -106,6 +106,12 @@ func (v *volume) over(t *testing.T, l link, cacheSize int64, test func(*rig)) {
 	})
 }
 
+func (r *rig) setLink(l link) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.link = l
+}
+
 // carry counts the blocks that a request asks for, even if it is then cancelled.
 func (r *rig) carry(ctx context.Context, op fault.Op) error {
 	r.mu.Lock()

@@ -38,12 +38,15 @@ type Reading struct {
 
 // A Place says how a read stands to those before it.
 type Place struct {
-	inRun bool
-	scan  bool
+	inRun   bool
+	scan    bool
+	guessed bool // its run takes it to be in memory or in the cache
 }
 
 // Or returns the place of a read that belongs to two sources.
-func (p Place) Or(other Place) Place { return Place{p.inRun || other.inRun, p.scan || other.scan} }
+func (p Place) Or(other Place) Place {
+	return Place{p.inRun || other.inRun, p.scan || other.scan, p.guessed || other.guessed}
+}
 
 // A run is a series of reads of one source, each about where the last ended, or
 // about where the last began. Reads come with no handle, so a source may have several.
@@ -154,13 +157,13 @@ func (f *Fetcher) Follow(at Reading, source Source) Place {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	r := f.runs.note(at)
-	place := Place{inRun: r.steps != 0 && r.read > r.Uncertain, scan: r.read >= scanLength}
+	place := Place{inRun: r.steps != 0 && r.read > r.Uncertain, scan: r.read >= scanLength, guessed: r.guessed > 0}
 	for {
 		off, length := f.nextStep(r)
 		if length == 0 {
 			return place
 		}
-		g := guess{why: forRun, backward: r.steps < 0, scan: place.scan}
+		g := guess{why: forRun, backward: r.steps < 0, scan: r.read+r.guessed >= scanLength}
 		r.guessed += length
 		f.mu.Unlock()
 		g.stretches = join(source.Locate(off, length))
