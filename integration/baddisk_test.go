@@ -67,3 +67,21 @@ func TestMirrorGoesOnWhileOneFolderHangs(t *testing.T) {
 	m.verdict("healthy", "audit", "run", "--full", mnt.dir)
 	mnt.umount()
 }
+
+func TestVolumeGoesOnWhileItsCacheHangs(t *testing.T) {
+	t.Parallel()
+	hostMachine, m := newMachine(t), newMachine(t)
+	host := hostMachine.mount(hostMachine.path("store"), "--init", "--audit-every", "off")
+	mnt := m.mount(m.path("store"), "--init", "--cache-size", "0")
+	writeRandom(t, mnt.path("old"), 1, 1<<20)
+	mnt.umount()
+	mnt = m.mount(m.path("store"), "--cache-dir", host.path("cache"))
+
+	defer host.signal(syscall.SIGCONT)
+	host.signal(syscall.SIGSTOP)
+	writeRandom(t, mnt.path("new"), 2, 1<<20)
+	mnt.sync()
+	wantRandom(t, mnt.path("old"), 1, 1<<20)
+	m.verdict("healthy", "audit", "run", mnt.dir)
+	mnt.umount()
+}

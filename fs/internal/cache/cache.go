@@ -11,11 +11,11 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/internal/hang"
 	"github.com/porfs/porfs/internal/instant"
 )
 
@@ -29,14 +29,6 @@ const (
 	// The cache leaves a tenth of its disk free, within these bounds. The spool may share that disk.
 	minReserve = 256 << 20
 	maxReserve = 4 << 30
-
-	// Passing data is left out if it has waited for passingWait to be one of maxPassing
-	// writes. A slow disk then does not set the pace of a scan.
-	maxPassing  = 3
-	passingWait = 500 * time.Millisecond
-
-	// yieldTime is how long a call of YieldDisk counts.
-	yieldTime = 2 * time.Second
 )
 
 // A Cache is a folder of bounded size. It is safe for concurrent use.
@@ -75,14 +67,10 @@ func Open(dir string, limit int64) *Cache {
 // Limit returns the most bytes that the cache holds.
 func (c *Cache) Limit() int64 { return c.limit }
 
-// YieldDisk says that programs are waiting for the disk. For a while, the cache
-// then leaves it to the kernel when its data is written.
-func (c *Cache) YieldDisk() { c.yielded.Store(time.Now()) }
-
 // Trim gives room back if other programs have filled the disk.
 func (c *Cache) Trim() {
 	if c.index.total() > 0 {
-		c.shrink(c.room())
+		c.unlessHung(func(*hang.Call) { c.shrink(c.room()) })
 	}
 }
 
@@ -183,53 +171,4 @@ func load(path string, off int64, buf []byte) bool {
 	}
 	n, _ := unix.Pread(fd, buf, off)
 	return n > 0
-}
-
-// Save implements segment.Cache.
-func (s Shelf) Save(id segment.ID, first int, buf []byte) {
-	if s.cache.limit == 0 {
-		return
-	} else if s.passing {
-		select {
-		case s.cache.passing <- struct{}{}:
-			defer func() { <-s.cache.passing }()
-		case <-time.After(passingWait):
-			return
-		}
-	}
-	for len(buf) > 0 {
-		part := buf[:min(len(buf), (FileRecords-first%FileRecords)*segment.RecordSize)]
-		s.saveInFile(id, first, part)
-		first, buf = first+len(part)/segment.RecordSize, buf[len(part):]
-	}
-}
-
-func (s Shelf) saveInFile(id segment.ID, first int, buf []byte) {
-	c := s.cache
-	name, off := locate(id, first)
-	fd, err := openFile(filepath.Join(c.dir, name), unix.O_WRONLY|unix.O_CREAT)
-	if err != nil && os.MkdirAll(c.dir, 0o700) == nil {
-		fd, err = openFile(filepath.Join(c.dir, name), unix.O_WRONLY|unix.O_CREAT)
-	}
-	if err != nil {
-		return
-	}
-	defer unix.Close(fd)
-	room := c.room()
-	if int64(len(buf)) <= room {
-		written := 0
-		if s.passing && time.Since(c.yielded.Load()) > yieldTime {
-			written = writeDirectly(filepath.Join(c.dir, name), buf, off)
-		}
-		_, _ = unix.Pwrite(fd, buf[written:], off+int64(written)) // a record that is cut short fails its check
-	}
-	if s.passing { // so that it still gives way after the next Open
-		aged := unix.NsecToTimeval(time.Now().Add(-passingPenalty).UnixNano())
-		_ = unix.Futimes(fd, []unix.Timeval{aged, aged})
-	}
-	var st unix.Stat_t
-	if unix.Fstat(fd, &st) == nil {
-		c.index.record(name, st.Blocks*512, time.Now(), s.passing)
-	}
-	c.shrink(room)
 }

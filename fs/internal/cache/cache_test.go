@@ -133,10 +133,7 @@ func TestLacksWhatWasNotSaved(test *testing.T) {
 
 func TestLargeSavesComeBackWholeByEitherWay(t *testing.T) {
 	const size = (8*AlignedRecords + 1) * segment.RecordSize // the last record ends within a page
-	buf, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
-	fixture.Must(t, err)
-	defer func() { fixture.Must(t, unix.Munmap(buf)) }()
-	copy(buf, fixture.Noise(1, size))
+	buf := fixture.Noise(1, size)
 	for _, yielding := range []bool{false, true} {
 		c := Open(t.TempDir(), 1<<30)
 		if yielding {
