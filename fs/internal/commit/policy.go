@@ -41,6 +41,7 @@ const (
 // persistWhenDue makes changes durable on local disk, until the writer stops.
 func (w *Writer) persistWhenDue() {
 	local, persisted := w.opts.Local, time.Now()
+	local.Disk.KeepBallast()
 	ctxsync.Every(w.ctx, persistInterval, func() {
 		local.Disk.KeepBallast()
 		_, failure := w.monitor.Failure()

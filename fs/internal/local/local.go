@@ -12,7 +12,6 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -111,13 +110,8 @@ func (c *Copy) openDB(dir string) (err error) {
 		return fmt.Errorf("opening local metadata: %w", err)
 	}
 	c.DB, err = metadb.Open(metadb.Options{Disk: c.Disk, Log: c.opts.Log, Barrier: c.syncSpool, Guard: c.opts.Guard, Fault: c.opts.Fault})
-	switch {
-	case errors.Is(err, syscall.ENOSPC):
-		return fmt.Errorf("%w; free some room there", err)
-	case errors.Is(err, os.ErrPermission), errors.Is(err, syscall.EROFS), errors.Is(err, syscall.EMFILE):
+	if err != nil {
 		return err
-	case err != nil:
-		return fmt.Errorf("%w; if it is damaged, move %s away to rebuild it from the store, without what was not yet uploaded", err, dir)
 	}
 	var stored headRecord
 	c.head, c.writerID = journal.Head{}, newWriterID()

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"strings"
 
+	"github.com/porfs/porfs/fs/internal/locallog"
 	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/spool"
@@ -16,7 +17,7 @@ func (c *Copy) replayLog() error {
 	if err != nil {
 		return err
 	}
-	return c.DB.Replay(func(changes []meta.Change) (ok bool, err error) {
+	dropped, err := c.DB.Replay(func(changes []meta.Change) (ok bool, err error) {
 		if c.Spool == nil {
 			if c.Spool, err = spool.Open(c.Disk, written); err != nil {
 				return false, err
@@ -30,21 +31,25 @@ func (c *Copy) replayLog() error {
 			} else if strings.HasPrefix(change.Key, meta.Checksums.Key()) {
 				torn, err = c.Spool.Torn(change, before)
 			}
-			if torn && err == nil {
-				c.opts.Log.Warn().Msg("the last changes before the machine stopped had not reached its disk, and are gone")
-			}
 			if torn || err != nil {
 				return false, err
 			}
 		}
 		return true, nil
 	})
+	if dropped {
+		c.opts.Log.Warn().Msg("the last changes before porfs stopped are gone: they had not reached the disk, or were damaged there")
+	}
+	return err
 }
 
 // dropLog is for a database whose head was recorded by a release that kept no log
 // and no checksums. If there are any, that release has since changed what they describe.
 func (c *Copy) dropLog() error {
-	if err := c.DB.Replay(func([]meta.Change) (bool, error) { return false, nil }); err != nil || c.head.Timeline == "" {
+	if c.head.Timeline != "" {
+		locallog.ClearMark(c.Disk)
+	}
+	if _, err := c.DB.Replay(func([]meta.Change) (bool, error) { return false, nil }); err != nil || c.head.Timeline == "" {
 		return err
 	}
 	if err := c.dropChecksums(); err != nil {

@@ -41,16 +41,24 @@ func Find(d *disk.Disk) (Leftovers, error) {
 // Empty reports whether there are none.
 func (l Leftovers) Empty() bool { return len(l.files) == 0 }
 
-// Records yields the records that follow the given one, up to the first that is missing or torn.
+// ErrBrokenOff means that a record is missing or torn, and that something follows.
+var ErrBrokenOff = errors.New("the local log is broken off")
+
+// Records yields the records that follow the given one. If it cannot yield all, it ends with ErrBrokenOff.
 func (l Leftovers) Records(last uint64) iter.Seq2[[]meta.Change, error] {
 	return func(yield func([]meta.Change, error) bool) {
+		brokenOff := false
 		for _, first := range l.files {
 			rest, err := l.read(first)
 			if err != nil {
 				yield(nil, fmt.Errorf("reading the local log %s: %w", path(l.disk, first), err))
 				return
 			}
+			brokenOff = brokenOff || first > last+1
 			for number := first; number <= last+1; number++ {
+				if number == last+1 && len(rest) > 0 {
+					brokenOff = true // until the record has passed
+				}
 				var body []byte
 				var sum uint32
 				if body, sum, rest = cutRecord(rest); body != nil && number <= last {
@@ -58,10 +66,13 @@ func (l Leftovers) Records(last uint64) iter.Seq2[[]meta.Change, error] {
 				} else if body == nil || checksum(number, body) != sum {
 					break
 				}
-				if last++; !yield(parse(body)) {
+				if last, brokenOff = last+1, false; !yield(parse(body)) {
 					return
 				}
 			}
+		}
+		if brokenOff {
+			yield(nil, ErrBrokenOff)
 		}
 	}
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
+	"github.com/porfs/porfs/fs/internal/locallog"
 	"github.com/porfs/porfs/fs/internal/meta"
 )
 
@@ -133,6 +134,9 @@ func (db *DB) applyChanges(changes []meta.Change, cut *Cut) error {
 	}
 	if err := db.pebble.LogData(nil, pebble.Sync); err != nil {
 		return fmt.Errorf("writing local metadata: %w", err)
+	}
+	if cut != nil && !db.Dirty() {
+		locallog.ClearMark(db.opts.Disk)
 	}
 	db.log.Release(db.logged)
 	return nil

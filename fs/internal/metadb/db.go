@@ -12,9 +12,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -66,6 +68,11 @@ func (o Options) fault() error {
 	return o.Fault()
 }
 
+// advise adds to an error what a user can do if damage is its cause.
+func (o Options) advise(err error) error {
+	return fmt.Errorf("%w; if it is damaged, move %s away to rebuild it from the store, without what was not yet uploaded", err, o.Disk.Path(""))
+}
+
 // A DB is the metadata of one volume.
 type DB struct {
 	opts   Options
@@ -92,6 +99,19 @@ func Open(opts Options) (*DB, error) {
 	if opts.Guard == nil {
 		opts.Guard = failstop.New(context.Background(), opts.Log)
 	}
+	switch db, err := open(opts); {
+	case err == nil, errors.Is(err, os.ErrPermission), errors.Is(err, syscall.EROFS), errors.Is(err, syscall.EMFILE):
+		return db, err
+	case opts.Guard.Err() != nil:
+		return nil, opts.Guard.Err()
+	case errors.Is(err, syscall.ENOSPC):
+		return nil, fmt.Errorf("%w; free some room there", err)
+	default:
+		return nil, opts.advise(err)
+	}
+}
+
+func open(opts Options) (*DB, error) {
 	options := &pebble.Options{
 		FS:                 orderedMarkers{opts.Disk},
 		Logger:             pebbleLog{opts.Log, opts.Guard},
@@ -101,11 +121,17 @@ func Open(opts Options) (*DB, error) {
 
 		MemTableStopWritesThreshold: 4,
 	}
-	// Pebble repeats a background job that fails, at once and for ever.
-	options.EventListener = &pebble.EventListener{BackgroundError: func(err error) {
-		opts.Log.Error().Err(err).Msg("cannot compact local metadata")
-		time.Sleep(time.Second)
-	}}
+	options.EventListener = &pebble.EventListener{
+		// Pebble repeats a background job that fails, at once and for ever.
+		BackgroundError: func(err error) {
+			opts.Log.Error().Err(err).Msg("cannot compact local metadata")
+			time.Sleep(time.Second)
+		},
+		// By default the job would stop for good, and with it whoever opens or closes the database.
+		DataCorruption: func(info pebble.DataCorruptionInfo) {
+			opts.Guard.Fail(opts.advise(fmt.Errorf("the local metadata fails its checksum in %s", info.Path)))
+		},
+	}
 	if err := makeRoom(opts.Disk); err != nil {
 		return nil, fmt.Errorf("opening local metadata: %w", err)
 	}
@@ -283,6 +309,9 @@ func (db *DB) commit(stillCovered bool) error {
 	})
 	if err := db.apply(batch, pebble.Sync); err != nil {
 		return err
+	}
+	if db.Dirty() {
+		locallog.SetMark(db.opts.Disk, logged)
 	}
 	db.log.Release(logged)
 	db.mu.Lock()

@@ -184,7 +184,8 @@ func (m *machine) crash(t *rapid.T) {
 	m.failing = false
 	m.open(t)
 	left := accepted
-	fixture.Must(t, m.db.Replay(func([]meta.Change) (bool, error) { left--; return left >= 0, nil }))
+	_, err := m.db.Replay(func([]meta.Change) (bool, error) { left--; return left >= 0, nil })
+	fixture.Must(t, err)
 	count, err := m.db.number(countKey)
 	index, most := int(count), min(newest, m.durable+accepted)
 	if err != nil || index < m.durable || index > most || kept == 100 && index != most {

@@ -1,6 +1,7 @@
 package metadb
 
 import (
+	"errors"
 	"math"
 
 	"github.com/porfs/porfs/fs/internal/locallog"
@@ -30,27 +31,39 @@ func (db *DB) number(key string) (uint64, error) {
 	return n, err
 }
 
-// Replay commits the transactions that a crash has left in the log, up to the
-// first that accept refuses, and drops the rest. It comes before any other use.
-func (db *DB) Replay(accept func([]meta.Change) (bool, error)) error {
+// Replay commits the transactions that a crash has left in the log, up to the first
+// that accept refuses. It drops the rest, and reports whether there were any. It comes
+// before any other use, and fails if the database has lost what it once committed.
+func (db *DB) Replay(accept func([]meta.Change) (bool, error)) (dropped bool, err error) {
 	left, err := locallog.Find(db.opts.Disk)
-	if err != nil || left.Empty() {
-		return err
+	if err != nil {
+		return false, err
 	}
 	last := db.logged
 	for changes, err := range left.Records(last) {
-		ok := err == nil
-		if ok {
+		ok := false
+		if err == nil {
 			ok, err = accept(changes)
 		}
-		if err != nil {
-			return err
-		} else if !ok {
+		if err != nil && !errors.Is(err, locallog.ErrBrokenOff) {
+			return false, err
+		} else if dropped = !ok; dropped {
 			break
 		}
 		db.redo(changes)
 		last++
 	}
+	if mark, err := locallog.Mark(db.opts.Disk); err != nil {
+		return false, err
+	} else if last < mark {
+		return false, db.opts.advise(errors.New("the local metadata has lost changes that were synced"))
+	} else if left.Empty() {
+		return false, nil
+	}
+	return dropped, db.endReplay(left, last)
+}
+
+func (db *DB) endReplay(left locallog.Leftovers, last uint64) error {
 	// After a power loss the log can end before the cut that was last proposed.
 	// That cut's head then still covers the database.
 	cutAt, err := db.number(coveredKey)

@@ -1,6 +1,7 @@
 package spool
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
@@ -25,12 +26,16 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 type row struct {
 	start, end uint64
 	sums       []uint32
+	zeros      uint64 // how many of the bytes are 0, which tells a torn write from other damage
 }
+
+func countZeros(p []byte) uint64 { return uint64(bytes.Count(p, []byte{0})) }
 
 func pageEnd(addr uint64) uint64 { return (addr/pageSize + 1) * pageSize }
 
 // add extends the row by the bytes that follow it.
 func (r *row) add(p []byte) {
+	r.zeros += countZeros(p)
 	for len(p) > 0 {
 		if r.end == r.start || r.end%pageSize == 0 {
 			r.sums = append(r.sums, 0)
@@ -42,24 +47,26 @@ func (r *row) add(p []byte) {
 }
 
 func (r *row) change() meta.Change {
-	value := meta.Encoder(make([]byte, 0, binary.MaxVarintLen32+4*len(r.sums))).Uint(r.end - r.start)
+	value := meta.Encoder(make([]byte, 0, 2*binary.MaxVarintLen32+4*len(r.sums))).Uint(r.end - r.start)
 	for _, sum := range r.sums {
 		value = binary.BigEndian.AppendUint32(value, sum)
 	}
-	return meta.Change{Key: meta.Checksums.Key(r.start), Value: value}
+	return meta.Change{Key: meta.Checksums.Key(r.start), Value: value.Uint(r.zeros)}
 }
 
 func parseRow(key string, value []byte) (r row, err error) {
 	d := meta.Decode(value)
 	r.start = meta.Number(key, 0)
 	r.end = r.start + d.Uint(math.MaxInt32)
-	sums, err := d.Rest()
-	if err != nil || r.end <= r.start || uint64(len(sums)) != 4*((r.end-1)/pageSize-r.start/pageSize+1) {
+	rest, err := d.Rest()
+	size := 4 * ((r.end-1)/pageSize - r.start/pageSize + 1)
+	if err != nil || r.end <= r.start || uint64(len(rest)) < size {
 		return r, fmt.Errorf("checksums from address %d: %w", r.start, meta.ErrMalformed)
 	}
-	for sum := range slices.Chunk(sums, 4) {
+	for sum := range slices.Chunk(rest[:size], 4) {
 		r.sums = append(r.sums, binary.BigEndian.Uint32(sum))
 	}
+	r.zeros, _ = binary.Uvarint(rest[size:]) // 0 if it is left out
 	return r, nil
 }
 

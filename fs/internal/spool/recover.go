@@ -60,7 +60,7 @@ func (f *file) adopt(from, to uint64) error {
 // Torn reports whether a power loss has kept some of a row's bytes, from an
 // address on, off the disk. The next Sync makes those that are there durable.
 //
-// Such bytes are missing, or read as zeros up to the bounds of a sector. Any other
+// Such bytes are missing, or have become zeros up to the bounds of a sector. Any other
 // difference is damage to bytes that did arrive, and is left for ReadAt to report.
 func (s *Spool) Torn(c meta.Change, from uint64) (bool, error) {
 	r, err := parseRow(c.Key, c.Value)
@@ -80,10 +80,16 @@ func (s *Spool) Torn(c meta.Change, from uint64) (bool, error) {
 		}
 		// The bytes before from may have arrived earlier, in the same sector.
 		if start := max(u.start, from); !u.matches(page) && hasEmptySector(page[start-u.start:], start-f.base) {
-			return true, nil
+			return f.hasGainedZeros(&r) // the sector may always have been empty
 		}
 	}
 	return false, nil
+}
+
+func (f *file) hasGainedZeros(r *row) (bool, error) {
+	buf := make([]byte, r.end-r.start)
+	_, err := f.readAt(buf, r.start)
+	return countZeros(buf) > r.zeros, err
 }
 
 // hasEmptySector looks at the bytes from an offset in a file on.
