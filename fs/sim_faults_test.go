@@ -86,6 +86,7 @@ func (s *simulation) hang() string {
 func (s *simulation) throttle() string {
 	place, nth, retryAfter := pick(s, s.stores), pick(s, []int{2, 3, math.MaxInt}), pick(s, []time.Duration{0, 0, time.Second})
 	s.locked(func() { place.answersNth, place.retryAfter = nth, retryAfter })
+	s.throttled = true
 	return fmt.Sprintf("store %d answers one request in %d, and asks for a pause of %v", place.slot, nth, retryAfter)
 }
 
@@ -286,11 +287,12 @@ func (s *simulation) cloneState() string {
 func (s *simulation) loseMachine() string { return "a new machine is " + s.replace(s.newMachine()) }
 
 // takeImage freezes a writer as it is, and lets a twin with the same lease,
-// line and numbers go on in its place.
+// line and numbers go on in its place. The twin's lease shares the image's queues, which
+// throttling shortens so much that the frozen requests would fill them for good.
 func (s *simulation) takeImage() string {
 	i := s.rng.IntN(len(s.machines))
 	image := s.machines[i].mount
-	if s.image != nil || image == nil || image.writer == nil || image.writer.Offline() || !image.writer.Idle() {
+	if s.image != nil || s.throttled || image == nil || image.writer == nil || image.writer.Offline() || !image.writer.Idle() {
 		return ""
 	}
 	must(s.t, image.local.DB.Commit())

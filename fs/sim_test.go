@@ -58,6 +58,7 @@ type simulation struct {
 	named      int  // the slot whose address people type
 	moved      bool // it is no longer the address in the configuration
 	resumed    bool // an image has been
+	throttled  bool // some store has
 	backups    [][]*fault.MemoryStore
 
 	files int

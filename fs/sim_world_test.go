@@ -53,7 +53,7 @@ func (p *simPlace) refusal(kind fault.Kind, name string, size int) error {
 		return &backend.ThrottledError{RetryAfter: p.retryAfter}
 	} else if p.beneath == nil {
 		delete(p.retrying, name)
-	} else if (p.retrying[name] || p.retryAfter > 0) && size > 0 {
+	} else if (p.retrying[name] || p.retryAfter > 0) && (size > 0 || kind == fault.Delete) {
 		delete(p.retrying, name)
 		return backend.ErrNoStore
 	}
