@@ -8,16 +8,18 @@ import (
 	"sync"
 
 	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/backend/internal/mem"
 	"github.com/porfs/porfs/internal/parallel"
 	"github.com/porfs/porfs/por"
 )
 
 // A Builder gathers the content of one segment, seals it and uploads it.
-// Only a few exist at a time, and each must be closed.
+// Only a few large ones exist at a time, and each must be closed.
 type Builder struct {
 	client *Client
 	info   Info
 	buf    records
+	small  bool // buf fits the content, and is not one of the client's few
 	sealed bool
 	stored []bool // by piece
 }
@@ -51,12 +53,30 @@ func (c *Client) NewBuilder(ctx context.Context) (*Builder, error) {
 	}, nil
 }
 
+// MaxSmall is the most content that NewSmallBuilder takes.
+const MaxSmall = 1 << 20
+
+// NewSmallBuilder returns a builder that holds some content and has no room for
+// more. It needs little memory, and so waits for no other.
+func (c *Client) NewSmallBuilder(content []byte) (*Builder, error) {
+	master, ok := c.keys.Master()
+	if !ok {
+		return nil, errAuditOnly
+	} else if len(content) > MaxSmall {
+		return nil, fmt.Errorf("%d bytes are too many for a small segment", len(content))
+	}
+	b := &Builder{client: c, info: Info{ID: newID(master), Layout: c.layout}, small: true, stored: make([]bool, c.layout.Pieces())}
+	b.buf = mem.Get(Info{Size: len(content), Layout: c.layout}.N() * RecordSize)
+	b.add(content)
+	return b, nil
+}
+
 // Info describes the segment as it stands.
 func (b *Builder) Info() Info { return b.info }
 
 // Room returns how many more bytes fit.
 func (b *Builder) Room() int {
-	if b.sealed {
+	if b.sealed || b.small {
 		return 0
 	}
 	return b.info.Layout.Capacity() - b.info.Size
@@ -65,15 +85,19 @@ func (b *Builder) Room() int {
 // Write appends what fits, and returns io.ErrShortWrite if that is not all.
 func (b *Builder) Write(p []byte) (int, error) {
 	n := min(len(p), b.Room())
-	for rest := p[:n]; len(rest) > 0; {
-		copied := copy(b.buf.block(b.info.Size / BlockSize)[b.info.Size%BlockSize:], rest)
-		b.info.Size += copied
-		rest = rest[copied:]
-	}
+	b.add(p[:n])
 	if n < len(p) {
 		return n, io.ErrShortWrite
 	}
 	return n, nil
+}
+
+func (b *Builder) add(p []byte) {
+	for len(p) > 0 {
+		copied := copy(b.buf.block(b.info.Size / BlockSize)[b.info.Size%BlockSize:], p)
+		b.info.Size += copied
+		p = p[copied:]
+	}
 }
 
 // Seal codes, encrypts and tags the content, unless it has already. The pads are
@@ -169,10 +193,12 @@ func (c *Client) putPieces(ctx context.Context, s Info, buf records, pieces []in
 
 // Close frees the builder's memory.
 func (b *Builder) Close() {
-	if b.buf != nil {
+	if b.small {
+		mem.Put(b.buf)
+	} else if b.buf != nil {
 		releaseBuffer(b.client.builders, b.buf)
-		b.buf = nil
 	}
+	b.buf = nil
 }
 
 // Delete removes the pieces of segments that nothing will ever need, from all

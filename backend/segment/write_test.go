@@ -74,6 +74,27 @@ func TestBuildersAreBounded(t *testing.T) {
 	}
 }
 
+func TestSmallBuilderWaitsForNoOther(t *testing.T) {
+	f := newFixture(t, usual, 1)
+	for range cap(f.client.builders) {
+		defer f.build(1).Close()
+	}
+	for _, size := range []int{1, smallSize, MaxSmall} {
+		f.content = storetest.Bytes(size, size)
+		b, err := f.client.NewSmallBuilder(f.content)
+		storetest.Check(t, err)
+		_, err = b.Write([]byte("more"))
+		storetest.Is(t, err, io.ErrShortWrite)
+		storetest.Check(t, b.Upload(t.Context()))
+		f.info = b.Info()
+		b.Close()
+		f.wantContent()
+	}
+	if _, err := f.client.NewSmallBuilder(make([]byte, MaxSmall+1)); err == nil {
+		t.Error("it takes more than MaxSmall")
+	}
+}
+
 // Buffers are reused, so padding could otherwise carry an earlier segment's bytes.
 func TestPaddingIsZeros(t *testing.T) {
 	f := small(t)

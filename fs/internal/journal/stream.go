@@ -61,7 +61,7 @@ func Write(ctx context.Context, client *segment.Client, now time.Time, source So
 	defer out.drop()
 	size, err := encode(out, source)
 	if err == nil {
-		err = out.upload()
+		err = out.finish()
 	}
 	if errors.Is(err, backend.ErrFull) {
 		// Each attempt would otherwise leave less room for the next. What stays is garbage like any other.
@@ -104,14 +104,39 @@ func encode(out io.Writer, source Source) (size int64, err error) {
 	return size, z.Close()
 }
 
+// A segmentWriter holds back the start of a stream. Most streams end within that, and then
+// need not wait for the memory of data that is being uploaded, or keep it from the next.
 type segmentWriter struct {
 	ctx     context.Context
 	client  *segment.Client
+	start   []byte
+	large   bool // the stream has outgrown start
 	builder *segment.Builder
 	begun   []segment.Info
 }
 
-func (w *segmentWriter) Write(p []byte) (written int, err error) {
+func (w *segmentWriter) Write(p []byte) (int, error) {
+	if !w.large && len(w.start)+len(p) <= segment.MaxSmall {
+		w.start = append(w.start, p...)
+		return len(p), nil
+	}
+	if _, err := w.fill(w.start); err != nil {
+		return 0, err
+	}
+	w.start, w.large = nil, true
+	return w.fill(p)
+}
+
+func (w *segmentWriter) finish() (err error) {
+	if len(w.start) > 0 {
+		if w.builder, err = w.client.NewSmallBuilder(w.start); err != nil {
+			return err
+		}
+	}
+	return w.upload()
+}
+
+func (w *segmentWriter) fill(p []byte) (written int, err error) {
 	for written < len(p) && err == nil {
 		if w.builder == nil {
 			if w.builder, err = w.client.NewBuilder(w.ctx); err != nil {
