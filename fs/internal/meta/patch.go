@@ -2,23 +2,20 @@ package meta
 
 import (
 	"errors"
-
-	"github.com/google/btree"
+	"slices"
 )
 
 // A Patch is a Tx that keeps its changes in memory, over a state that stays as it is.
 type Patch struct {
 	base    Reader
-	changes *btree.BTreeG[Change]
+	changes Map[Change]
 }
 
 // NewPatch returns a patch without changes.
-func NewPatch(base Reader) *Patch {
-	return &Patch{base, btree.NewG(16, func(a, b Change) bool { return a.Key < b.Key })}
-}
+func NewPatch(base Reader) *Patch { return &Patch{base: base} }
 
 // Apply makes a change.
-func (p *Patch) Apply(c Change) { p.changes.ReplaceOrInsert(c) }
+func (p *Patch) Apply(c Change) { p.changes.Set(c.Key, c) }
 
 // Set implements Tx.
 func (p *Patch) Set(key string, value []byte) { p.Apply(Change{key, append([]byte{}, value...)}) }
@@ -30,20 +27,14 @@ func (p *Patch) Insert(key string, value []byte) { p.Set(key, value) }
 func (p *Patch) Delete(key string) { p.Apply(Change{Key: key}) }
 
 // Has reports whether the patch sets or deletes a key.
-func (p *Patch) Has(key string) bool { return p.changes.Has(Change{Key: key}) }
+func (p *Patch) Has(key string) bool { return p.changes.Has(key) }
 
 // Changes returns the last change to each key, in order.
-func (p *Patch) Changes() (changes []Change) {
-	p.changes.Ascend(func(c Change) bool {
-		changes = append(changes, c)
-		return true
-	})
-	return changes
-}
+func (p *Patch) Changes() []Change { return slices.Collect(p.changes.All()) }
 
 // Get implements Getter.
 func (p *Patch) Get(key string) ([]byte, error) {
-	if c, ok := p.changes.Get(Change{Key: key}); ok {
+	if c, ok := p.changes.Get(key); ok {
 		return c.Value, nil
 	}
 	return p.base.Get(key)
@@ -54,12 +45,14 @@ func (p *Patch) Scan(lo, hi string, fn func(key string, value []byte) error) err
 	var err error // fn's own, since the base's Scan hides Stop
 	next := lo
 	patchedBefore := func(end string) {
-		p.changes.AscendRange(Change{Key: next}, Change{Key: end}, func(c Change) bool {
-			if c.Value != nil {
-				err = fn(c.Key, c.Value)
+		for c := range p.changes.Range(next, end) {
+			if c.Value == nil {
+				continue
 			}
-			return err == nil
-		})
+			if err = fn(c.Key, c.Value); err != nil {
+				return
+			}
+		}
 		next = end
 	}
 	baseErr := p.base.Scan(lo, hi, func(key string, value []byte) error {

@@ -56,7 +56,7 @@ func (c *Cut) Changes(lo, hi string, fn func(key string, value []byte) error) er
 	c.db.mu.RUnlock()
 	err := c.Scan(meta.Dirty.Key(since), meta.Dirty.Next(), func(mark string, _ []byte) error {
 		key := mark[len(meta.Dirty.Key(0)):]
-		if key < lo || key >= hi || c.overlay.Has(at(key)) {
+		if key < lo || key >= hi || c.overlay.Has(key) {
 			return nil
 		}
 		value, err := c.Get(key)
@@ -65,13 +65,18 @@ func (c *Cut) Changes(lo, hi string, fn func(key string, value []byte) error) er
 		}
 		return fn(key, value)
 	})
-	c.overlay.AscendRange(at(max(lo, meta.FirstShared)), at(hi), func(p pending) bool {
-		if err == nil && p.generation >= since {
-			err = fn(p.Key, p.Value)
+	if err != nil {
+		return err
+	}
+	for p := range c.overlay.Range(max(lo, meta.FirstShared), hi) {
+		if p.generation < since {
+			continue
 		}
-		return err == nil
-	})
-	return err
+		if err := fn(p.Key, p.Value); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Propose is Apply for the local records of a head that is about to be written,
@@ -111,12 +116,11 @@ func (db *DB) applyChanges(changes []meta.Change, cut *Cut) error {
 	// A later commit has written these values already, or newer ones.
 	commits := cut != nil && db.committed < cut.round
 	if commits {
-		cut.overlay.Ascend(func(p pending) bool {
+		for p := range cut.overlay.All() {
 			if p.Key < cut.obsoleteFrom || p.Key >= cut.obsoleteTo {
 				b.write(batch, p.Change)
 			}
-			return true
-		})
+		}
 		b.write(batch, setNumber(loggedKey, cut.logged))
 	}
 	for _, c := range changes {
@@ -191,7 +195,7 @@ func (db *DB) Replace(load func(write func(key string, value []byte) error) erro
 	if err := db.apply(batch, pebble.Sync); err != nil {
 		return err
 	}
-	db.view.bank, db.view.overlay, db.pendingSize = next, newOverlay(), 0
+	db.view.bank, db.view.overlay, db.pendingSize = next, new(overlay), 0
 	db.changesAtHead, db.logged = db.changes, logged
 	return nil
 }

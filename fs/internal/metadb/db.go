@@ -140,7 +140,7 @@ func open(opts Options) (*DB, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening local metadata in %s: %w", opts.Disk.Path("db"), err)
 	}
-	db := &DB{opts: opts, pebble: p, round: 1, view: view{disk: p, overlay: newOverlay(), fault: opts.fault}}
+	db := &DB{opts: opts, pebble: p, round: 1, view: view{disk: p, overlay: new(overlay), fault: opts.fault}}
 	db.tx = tx{view: &db.view, db: db}
 	if err := db.resume(); err != nil {
 		return nil, errors.Join(fmt.Errorf("opening local metadata: %w", err), p.Close())
@@ -247,9 +247,9 @@ func (db *DB) count(changes []meta.Change) {
 // what was there. db.mu is held.
 func (db *DB) put(p pending) (old pending, had bool) {
 	if p.round == 0 {
-		old, had = db.view.overlay.Delete(p)
+		old, had = db.view.overlay.Delete(p.Key)
 	} else {
-		old, had = db.view.overlay.ReplaceOrInsert(p)
+		old, had = db.view.overlay.Set(p.Key, p)
 		db.pendingSize += p.size()
 	}
 	if had {
@@ -300,13 +300,12 @@ func (db *DB) commit(stillCovered bool) error {
 		b.write(batch, meta.Change{Key: coveredKey})
 	}
 	b.write(batch, setNumber(loggedKey, logged))
-	frozen.Ascend(func(p pending) bool {
+	for p := range frozen.All() {
 		b.write(batch, p.Change)
 		if p.Key >= meta.FirstShared {
 			b.write(batch, meta.Change{Key: meta.Dirty.Key(p.generation) + p.Key, Value: []byte{}})
 		}
-		return true
-	})
+	}
 	if err := db.apply(batch, pebble.Sync); err != nil {
 		return err
 	}
@@ -322,15 +321,14 @@ func (db *DB) commit(stillCovered bool) error {
 
 // retire takes the rounds that are on disk out of the overlay. Both locks are held.
 func (db *DB) retire(round, logged uint64) {
-	remaining := newOverlay()
+	remaining := new(overlay)
 	db.committed, db.logged, db.pendingSize = round, logged, 0
-	db.view.overlay.Ascend(func(p pending) bool {
+	for p := range db.view.overlay.All() {
 		if p.round > round {
-			remaining.ReplaceOrInsert(p)
+			remaining.Set(p.Key, p)
 			db.pendingSize += p.size()
 		}
-		return true
-	})
+	}
 	db.view.overlay = remaining
 }
 

@@ -6,7 +6,6 @@ import (
 	"fmt"
 
 	"github.com/cockroachdb/pebble/v2"
-	"github.com/google/btree"
 
 	"github.com/porfs/porfs/fs/internal/meta"
 )
@@ -20,11 +19,7 @@ type pending struct {
 
 func (p pending) size() int { return len(p.Key) + len(p.Value) + 64 }
 
-type overlay = btree.BTreeG[pending]
-
-func newOverlay() *overlay {
-	return btree.NewG(16, func(a, b pending) bool { return a.Key < b.Key })
-}
+type overlay = meta.Map[pending]
 
 func at(key string) pending { return pending{Change: meta.Change{Key: key}} }
 
@@ -40,7 +35,7 @@ func (v *view) Get(key string) ([]byte, error) {
 	if err := v.fault(); err != nil {
 		return nil, err
 	}
-	if p, ok := v.overlay.Get(at(key)); ok {
+	if p, ok := v.overlay.Get(key); ok {
 		return p.Value, nil
 	}
 	value, closer, err := v.disk.Get(v.bank.key(key))
@@ -88,12 +83,14 @@ func (v *view) Scan(lo, hi string, fn func(key string, value []byte) error) erro
 		}
 		return nil
 	}
-	v.overlay.AscendRange(at(lo), at(hi), func(p pending) bool {
+	for p := range v.overlay.Range(lo, hi) {
 		if err = committedBefore(p.Key); err == nil && p.Value != nil {
 			err = fn(p.Key, p.Value)
 		}
-		return err == nil
-	})
+		if err != nil {
+			break
+		}
+	}
 	if err == nil {
 		err = committedBefore(hi)
 	}
