@@ -32,7 +32,7 @@ const (
 // multiple of 64 bytes. It repairs erasures only, and trusts every other block.
 //
 // A Code is safe for concurrent use. A call uses up to 50 MiB: for 16,384
-// blocks of 4 KiB in 20,480, 17 MiB to encode and up to 49 MiB to decode. The first
+// blocks of 4 KiB in 20,480, 25 MiB to encode and up to 49 MiB to decode. The first
 // builds up to 76 MiB of tables, which the process then shares and keeps.
 type Code struct {
 	k, n int

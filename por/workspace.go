@@ -34,11 +34,12 @@ type workSpace struct {
 }
 
 // Get returns the parity blocks as the first buffers, where the library builds
-// the parity. That halves the memory.
+// the parity. They are over a quarter of the buffers, and up to half. Asking for
+// the most that can remain lets one space serve a full segment and a shorter one.
 func (w *workSpace) Get(n, size int) [][]byte {
-	rows, release := acquireRows(n-len(w.parity), size)
+	rows, release := acquireRows(n-n/4, size)
 	w.release = release
-	return slices.Concat(w.parity, rows)
+	return slices.Concat(w.parity, rows[:n-len(w.parity)])
 }
 
 // Put releases the buffers that Get returned.
