@@ -3,12 +3,9 @@ package s3
 import (
 	"bytes"
 	"context"
-	"crypto/md5"
-	"encoding/base64"
 	"errors"
 	"io"
 	"net/http"
-	"runtime"
 	"sync"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
@@ -71,7 +68,7 @@ func (s *Store) compare(ctx context.Context, name string, data []byte) error {
 }
 
 func (s *Store) put(ctx context.Context, name string, data []byte, ifNoneMatch *string) error {
-	in := sdk.PutObjectInput{Bucket: &s.bucket, Key: s.key(name), IfNoneMatch: ifNoneMatch, ContentMD5: contentMD5(data)}
+	in := sdk.PutObjectInput{Bucket: &s.bucket, Key: s.key(name), IfNoneMatch: ifNoneMatch, ContentMD5: aws.String(contentMD5(data))}
 	return s.credentials.sign(ctx, func(signed func(*sdk.Options)) error {
 		return s.writes.do(ctx, name, func() error {
 			body := &detachableBody{r: bytes.NewReader(data)}
@@ -84,23 +81,6 @@ func (s *Store) put(ctx context.Context, name string, data []byte, ifNoneMatch *
 			return err
 		})
 	})
-}
-
-// quickHash is the most bytes that are hashed without waiting for a turn. That takes about 2 ms.
-const quickHash = 1 << 20
-
-// hashing has large objects take turns. If they shared the processors evenly, none
-// could leave before all were hashed, and none would be left for programs' calls.
-var hashing = make(chan struct{}, max(1, runtime.GOMAXPROCS(0)-1))
-
-// contentMD5 returns the only checksum that every server knows.
-func contentMD5(data []byte) *string {
-	if len(data) > quickHash {
-		hashing <- struct{}{}
-		defer func() { <-hashing }()
-	}
-	sum := md5.Sum(data)
-	return aws.String(base64.StdEncoding.EncodeToString(sum[:]))
 }
 
 // A detachableBody reads from the caller's buffer until it is detached. After an
