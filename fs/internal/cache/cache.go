@@ -16,7 +16,6 @@ import (
 
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/internal/hang"
-	"github.com/porfs/porfs/internal/instant"
 )
 
 const (
@@ -37,7 +36,6 @@ type Cache struct {
 	limit   int64
 	index   index
 	passing chan struct{} // a semaphore
-	yielded instant.Atomic
 }
 
 // Open takes stock of dir, which need not exist. With a limit of 0 it leaves dir as it is.

@@ -131,17 +131,12 @@ func TestLacksWhatWasNotSaved(test *testing.T) {
 	})
 }
 
-func TestLargeSavesComeBackWholeByEitherWay(t *testing.T) {
+func TestLargeSavesComeBackWhole(t *testing.T) {
 	const size = (8*AlignedRecords + 1) * segment.RecordSize // the last record ends within a page
 	buf := fixture.Noise(1, size)
-	for _, yielding := range []bool{false, true} {
-		c := Open(t.TempDir(), 1<<30)
-		if yielding {
-			c.YieldDisk()
-		}
-		c.Shelf(true).Save(segment.ID{1}, AlignedRecords, buf)
-		if got := make([]byte, size); !c.Shelf(true).Load(segment.ID{1}, AlignedRecords, got) || !bytes.Equal(got, buf) {
-			t.Errorf("while yielding the disk is %v, other bytes come back", yielding)
-		}
+	shelf := Open(t.TempDir(), 1<<30).Shelf(true)
+	shelf.Save(segment.ID{1}, AlignedRecords, buf)
+	if got := make([]byte, size); !shelf.Load(segment.ID{1}, AlignedRecords, got) || !bytes.Equal(got, buf) {
+		t.Error("other bytes come back")
 	}
 }

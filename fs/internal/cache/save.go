@@ -21,20 +21,13 @@ const (
 
 	// changeTimeout is how long an upload or a read waits for a change of the cache.
 	changeTimeout = 5 * time.Second
-
-	// yieldTime is how long a call of YieldDisk counts.
-	yieldTime = 2 * time.Second
 )
 
 // A write that hangs must not hold its caller's memory, which may be decrypted in
-// place or used again. So it takes the bytes in chunks, which begin at a page.
+// place or used again. So it takes the bytes in chunks.
 type chunk [2 << 20]byte
 
 var chunks = sync.Pool{New: func() any { return new(chunk) }}
-
-// YieldDisk says that programs are waiting for the disk. For a while, the cache
-// then leaves it to the kernel when its data is written.
-func (c *Cache) YieldDisk() { c.yielded.Store(time.Now()) }
 
 // unlessHung makes a change, but does without it if the cache's disk does not answer.
 func (c *Cache) unlessHung(change func(*hang.Call)) {
@@ -82,7 +75,7 @@ func (s Shelf) saveInFile(call *hang.Call, name string, off int64, buf []byte) {
 	defer unix.Close(fd)
 	room := c.room()
 	if int64(len(buf)) <= room {
-		s.write(call, fd, path, off, buf)
+		write(call, fd, off, buf)
 	}
 	if s.passing { // so that it still gives way after the next Open
 		aged := unix.NsecToTimeval(time.Now().Add(-passingPenalty).UnixNano())
@@ -95,17 +88,15 @@ func (s Shelf) saveInFile(call *hang.Call, name string, off int64, buf []byte) {
 	c.shrink(room)
 }
 
-func (s Shelf) write(call *hang.Call, fd int, path string, off int64, buf []byte) {
+// write leaves it to the kernel when the bytes reach the disk. Direct writes would
+// compete for it with the spool, just while programs are writing.
+func write(call *hang.Call, fd int, off int64, buf []byte) {
 	own := chunks.Get().(*chunk)
 	defer chunks.Put(own)
 	for n := 0; len(buf) > 0; buf, off = buf[n:], off+int64(n) {
 		if call.Step() != nil || call.Use(func() { n = copy(own[:], buf) }) != nil {
 			return
 		}
-		written := 0
-		if s.passing && time.Since(s.cache.yielded.Load()) > yieldTime {
-			written = writeDirectly(path, own[:n], off)
-		}
-		_, _ = unix.Pwrite(fd, own[written:n], off+int64(written)) // a record that is cut short fails its check
+		_, _ = unix.Pwrite(fd, own[:n], off) // a record that is cut short fails its check
 	}
 }

@@ -158,7 +158,6 @@ func (w *Writer) Fsync(ctx context.Context) error {
 	err := cmp.Or(w.commitLocally(), w.CheckWritable())
 	if local.Spool.End() != before {
 		w.sharedFsync.Store(time.Now())
-		w.opts.Cache.YieldDisk()
 	}
 	if err != nil || !w.opts.RemoteFsync {
 		return err
