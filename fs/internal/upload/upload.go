@@ -19,7 +19,6 @@ import (
 	"github.com/porfs/porfs/internal/backoff"
 	"github.com/porfs/porfs/internal/ctxsync"
 	"github.com/porfs/porfs/internal/instant"
-	"github.com/porfs/porfs/internal/parallel"
 )
 
 // NewBackoff returns the pauses between a writer's attempts, which never end by themselves.
@@ -95,13 +94,13 @@ func (u *Uploader) begin(_ context.Context, p space.Packed) error {
 		defer close(up.ended)
 		defer cancel()
 		defer p.Close()
-		var caching parallel.Group
-		defer caching.Wait()
-		if info := p.Info(); u.opts.Cache != nil && p.Seal() == nil { // otherwise the upload tells why
-			caching.Go(func() { p.SaveTo(u.opts.Cache.Shelf(info.Size > info.Layout.Capacity()/2)) })
+		if !u.persist(ctx, p.Builder) {
+			return
 		}
-		if u.persist(ctx, p.Builder) {
-			close(up.arrived)
+		close(up.arrived)
+		// The cache comes last, where it takes no processor from the upload.
+		if info := p.Info(); u.opts.Cache != nil {
+			p.SaveTo(u.opts.Cache.Shelf(info.Size > info.Layout.Capacity()/2))
 		}
 	})
 	return nil
