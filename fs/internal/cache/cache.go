@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 
 	"golang.org/x/sys/unix"
 
@@ -36,6 +37,7 @@ type Cache struct {
 	limit   int64
 	index   index
 	passing chan struct{} // a semaphore
+	coming  sync.Map      // segment.ID → a channel that is closed once it has been saved
 }
 
 // Open takes stock of dir, which need not exist. With a limit of 0 it leaves dir as it is.
@@ -103,6 +105,9 @@ type Gap struct{ First, End int }
 // Lacks returns those of some records that are surely not there. It goes by the
 // holes in the files, and reads nothing.
 func (c *Cache) Lacks(id segment.ID, first, count int) (gaps []Gap) {
+	if _, ok := c.coming.Load(id); ok {
+		return nil
+	}
 	for end := first + count; first < end; {
 		part := Gap{first, min(end, (first/FileRecords+1)*FileRecords)}
 		gaps, first = c.appendGaps(gaps, id, part), part.End
@@ -153,6 +158,7 @@ func (c *Cache) Shelf(passing bool) Shelf { return Shelf{c, passing} }
 
 // Load implements segment.Cache.
 func (s Shelf) Load(id segment.ID, first int, buf []byte) bool {
+	s.cache.await(id)
 	name, off := locate(id, first)
 	return s.cache.index.touch(name, s.passing) && load(filepath.Join(s.cache.dir, name), off, buf)
 }

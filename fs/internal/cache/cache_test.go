@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 	"testing"
+	"testing/synctest"
 
 	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
@@ -127,6 +128,32 @@ func TestLacksWhatWasNotSaved(test *testing.T) {
 			if saved[i] && lacked[i] || !saved[i] && !saved[i+1] && !lacked[i] {
 				t.Fatalf("record %d is saved: %v, and lacking: %v", i, saved[i], lacked[i])
 			}
+		}
+	})
+}
+
+func TestReadersWaitForAnExpectedSegmentButNotForGood(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c, buf := Open(t.TempDir(), 1<<30), fixture.Noise(1, segment.RecordSize)
+		saved, stuck := segment.ID{1}, segment.ID{2}
+		done, giveUp := c.Expect(saved), c.Expect(stuck)
+		if gaps := c.Lacks(saved, 0, 1); gaps != nil {
+			t.Errorf("an expected segment lacks %v", gaps)
+		}
+		got, loaded := make([]byte, len(buf)), make(chan bool)
+		go func() { loaded <- c.Shelf(false).Load(saved, 0, got) }()
+		synctest.Wait()
+		c.Shelf(false).Save(saved, 0, buf)
+		done()
+		if !<-loaded || !bytes.Equal(got, buf) {
+			t.Error("a reader did not wait for the save")
+		}
+		if c.Shelf(false).Load(stuck, 0, got) {
+			t.Error("a segment that never came was loaded")
+		}
+		giveUp()
+		if c.Lacks(stuck, 0, 1) == nil {
+			t.Error("a segment that never came lacks nothing")
 		}
 	})
 }

@@ -42,6 +42,26 @@ func (c *Cache) unlessHung(change func(*hang.Call)) {
 	})
 }
 
+// Expect says that all of a segment is about to be saved. Until done is called, none
+// of it counts as lacking, and readers wait for it instead of going to the stores.
+func (c *Cache) Expect(id segment.ID) (done func()) {
+	saved := make(chan struct{})
+	c.coming.Store(id, saved)
+	return func() {
+		c.coming.Delete(id)
+		close(saved)
+	}
+}
+
+func (c *Cache) await(id segment.ID) {
+	if saved, ok := c.coming.Load(id); ok {
+		select {
+		case <-saved.(chan struct{}):
+		case <-time.After(changeTimeout):
+		}
+	}
+}
+
 // Save implements segment.Cache.
 func (s Shelf) Save(id segment.ID, first int, buf []byte) {
 	if s.cache.limit == 0 {

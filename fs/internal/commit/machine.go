@@ -357,7 +357,6 @@ func (m *machine) abandon() {
 
 func (m *machine) apply() error {
 	d := &m.draft
-	m.uploads.AwaitCache() // reads leave the spool at this point
 	if err := m.opts.Local.Advance(d.head, d.sharedChanges(), d.cut()); err != nil {
 		return err
 	}

@@ -94,16 +94,25 @@ func (u *Uploader) begin(_ context.Context, p space.Packed) error {
 		defer close(up.ended)
 		defer cancel()
 		defer p.Close()
-		if !u.persist(ctx, p.Builder) {
-			return
-		}
-		close(up.arrived)
-		// The cache comes last, where it takes no processor from the upload.
-		if info := p.Info(); u.opts.Cache != nil {
-			p.SaveTo(u.opts.Cache.Shelf(info.Size > info.Layout.Capacity()/2))
+		if u.persist(ctx, p.Builder) {
+			u.arrive(up, p.Builder)
 		}
 	})
 	return nil
+}
+
+// arrive lets a head name a segment, and only then gives it to the cache, which
+// so holds up neither the upload nor a sync.
+func (u *Uploader) arrive(up *upload, b *segment.Builder) {
+	c, info := u.opts.Cache, b.Info()
+	if c == nil {
+		close(up.arrived)
+		return
+	}
+	done := c.Expect(info.ID)
+	defer done()
+	close(up.arrived)
+	b.SaveTo(c.Shelf(info.Size > info.Layout.Capacity()/2))
 }
 
 // persist uploads a segment until it has arrived or ctx ends, and reports which.
@@ -199,15 +208,6 @@ func (u *Uploader) Changes(before uint64) (changes []meta.Change) {
 		}
 	}
 	return changes
-}
-
-// AwaitCache waits until the cache has been offered the segments that a head may name.
-func (u *Uploader) AwaitCache() {
-	for _, up := range u.queue {
-		if up.named && up.hasArrived() {
-			<-up.ended
-		}
-	}
 }
 
 // Forget drops what lies before an address, once a head has entered it.
