@@ -19,7 +19,11 @@ import (
 	"github.com/porfs/porfs/internal/backoff"
 	"github.com/porfs/porfs/internal/ctxsync"
 	"github.com/porfs/porfs/internal/instant"
+	"github.com/porfs/porfs/internal/parallel"
 )
+
+// headStart is about how long a full segment takes to hash and to reach a near store.
+const headStart = 400 * time.Millisecond
 
 // NewBackoff returns the pauses between a writer's attempts, which never end by themselves.
 func NewBackoff() *backoff.Backoff { return backoff.New(100*time.Millisecond, 3*time.Second) }
@@ -94,25 +98,35 @@ func (u *Uploader) begin(_ context.Context, p space.Packed) error {
 		defer close(up.ended)
 		defer cancel()
 		defer p.Close()
+		var caching parallel.Group
+		defer caching.Wait()
+		if u.opts.Cache != nil && p.Seal() == nil { // otherwise the upload tells why
+			done := u.opts.Cache.Expect(p.Info().ID)
+			caching.Go(func() {
+				defer done()
+				u.offerToCache(ctx, up, p.Builder)
+			})
+		}
 		if u.persist(ctx, p.Builder) {
-			u.arrive(up, p.Builder)
+			close(up.arrived)
 		}
 	})
 	return nil
 }
 
-// arrive lets a head name a segment, and only then gives it to the cache, which
-// so holds up neither the upload nor a sync.
-func (u *Uploader) arrive(up *upload, b *segment.Builder) {
-	c, info := u.opts.Cache, b.Info()
-	if c == nil {
-		close(up.arrived)
-		return
+// offerToCache leaves the processors to an upload for its first moments. It does not
+// wait for the end of a slow one, since the next segment needs the memory by then.
+func (u *Uploader) offerToCache(ctx context.Context, up *upload, b *segment.Builder) {
+	select {
+	case <-up.arrived:
+	case <-time.After(headStart):
+	case <-ctx.Done():
+		if !up.hasArrived() {
+			return
+		}
 	}
-	done := c.Expect(info.ID)
-	defer done()
-	close(up.arrived)
-	b.SaveTo(c.Shelf(info.Size > info.Layout.Capacity()/2))
+	info := b.Info()
+	b.SaveTo(u.opts.Cache.Shelf(info.Size > info.Layout.Capacity()/2))
 }
 
 // persist uploads a segment until it has arrived or ctx ends, and reports which.
