@@ -207,15 +207,26 @@ func (r *recovery) complete(ctx context.Context) error {
 	return err
 }
 
-// takeAll is for a head that holds all that the database does, and perhaps more.
+// takeAll is for a head that was cut no earlier than the database's state.
+//
+// A journal leaves out a key that was inserted and soon deleted, and the database may
+// have stopped between the two. So a changed key stays only if the journal sets it.
 func (r *recovery) takeAll(ctx context.Context, streams []journal.Stream) error {
 	cut := r.Local.DB.Cut()
 	defer cut.Close()
+	var deletions []meta.Change
+	err := cut.Changes(meta.FirstShared, meta.End, func(key string, _ []byte) error {
+		deletions = append(deletions, meta.Change{Key: key})
+		return nil
+	})
+	if err != nil {
+		return err
+	}
 	changes, err := r.loader.readChanges(ctx, streams, meta.End)
 	if err != nil {
 		return err
 	}
-	return r.Local.AdvanceClean(r.head, changes, cut)
+	return r.Local.AdvanceClean(r.head, append(deletions, changes...), cut)
 }
 
 // takeSharedTables is for a database whose own tree is later than the head's.
