@@ -224,3 +224,38 @@ func TestEachMetadataOperationFails(t *testing.T) {
 	t.Logf("the workload makes %d operations", ops)
 	series(t, ops, func(t *testing.T, n int) { run(t, n) })
 }
+
+// The journal never hears of a key that is inserted and deleted between two cuts. The log does.
+func TestHeadIsTakenUpExactlyWhereverTheLogEnds(t *testing.T) {
+	for _, end := range []string{"scratch", "during", "afterwards"} {
+		t.Run(end, func(t *testing.T) {
+			w := smallWorld(t)
+			m := w.machine()
+			s := m.write().put("old", "0")
+			s.sync()
+			must(t, s.WriteFile("scratch", []byte("1")))
+			must(t, s.WriteFile("during", []byte("2")))
+			s.remove("scratch")
+			must(t, s.WriteFile("afterwards", []byte("3")))
+			var published atomic.Bool
+			m.hook(func(op fault.Op) error {
+				if !published.Load() && !isHeadWrite(op) {
+					return nil
+				} else if !published.Swap(true) {
+					m.disk = m.disk.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: 100, RNG: newRand(1)})
+					return fault.After(errRefused)
+				}
+				return errRefused
+			})
+			wantError(t, s.Sync(context.Background()))
+			s.crash()
+			m.hook(nil)
+			if !editLocal(t, m.disk, "log", end, func(data []byte, at int) []byte { return data[:at] }) {
+				t.Fatal("the log does not name the file")
+			}
+			want := content{"old": "0", "during": "2", "afterwards": "3"}
+			m.write().want(want).close()
+			w.machine().write().want(want)
+		})
+	}
+}
