@@ -92,7 +92,7 @@ func (db *DB) Propose(records []meta.Change, cut *Cut) error {
 }
 
 // Covered reports whether nothing was committed after the cut last proposed.
-// If so, its head holds all that the database does, and perhaps more. If not,
+// If so, its head's state is the database's or a later one. If not,
 // the database holds every change in the cut, and has marked it.
 func (db *DB) Covered() (bool, error) {
 	value, err := db.Get(coveredKey)
