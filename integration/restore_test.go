@@ -278,3 +278,17 @@ func TestRestoreToAFullDiskSaysSo(t *testing.T) {
 	m.refuses("no space left", "restore", mnt.dir, "--to", "out")
 	wantTree(t, m.path("out"), listing{})
 }
+
+// The target is a second mount, whose limit on attributes is known.
+func TestRestoreGoesOnAfterAnAttributeThatDoesNotFit(t *testing.T) {
+	t.Parallel()
+	m, s := newMachine(t), newStore(t, minio)
+	mnt, target := m.mount(s.url, "--init"), newMachine(t).mount(newStore(t, minio).url, "--init")
+	sh(t, mnt.dir, `mkdir first; setfattr -n user.more first; echo data >second`)
+	check(t, os.Mkdir(target.path("first"), 0o755))
+	for i := range 256 {
+		check(t, unix.Setxattr(target.path("first"), fmt.Sprintf("user.%0250d", i), nil, 0))
+	}
+	m.fails(1, `"user.more": the target has no room`, "restore", s.url, "--to", target.dir)
+	wantFile(t, target.path("second"), []byte("data\n"))
+}

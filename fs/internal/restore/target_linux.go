@@ -29,6 +29,9 @@ func (j *Job) setAttrs(n *tree.Inode, p place) error {
 		if err == nil {
 			err = unix.Setxattr(opened, name, value, 0)
 		}
+		if errors.Is(err, syscall.ENOSPC) { // ext4 has one block for a file's attributes, so other files may well fit
+			err = errors.New("the target has no room for it among this file's attributes")
+		}
 		if err != nil && !errors.Is(err, syscall.EPERM) && !errors.Is(err, syscall.EOPNOTSUPP) {
 			errs = append(errs, fmt.Errorf("setting %q: %w", name, err))
 		}
