@@ -50,10 +50,12 @@ func (v *Volume) Snapshots() ([]Snapshot, error) {
 }
 
 // OpenSnapshot opens a snapshot as a volume of its own, which only reads. It is
-// short for Open with the mode Follow and Options.Snapshot. If there is no such
-// snapshot, the error matches fs.ErrNotExist.
+// short for PrepareFollower, and then Open with the mode Follow and Options.Snapshot.
+// If there is no such snapshot, the error matches fs.ErrNotExist.
 func (v *Volume) OpenSnapshot(ctx context.Context, name string) (*Volume, error) {
 	if err := snapshot.CheckName(name); err != nil {
+		return nil, err
+	} else if err := v.PrepareFollower(ctx, name); err != nil {
 		return nil, err
 	}
 	// The cache has one owner, and this volume may be using it.

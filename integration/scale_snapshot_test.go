@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -22,7 +23,7 @@ func BenchmarkScaleSnapshotOfOneChange(b *testing.B) {
 	m := c.mnt.machine
 	m.must("snapshot", "create", "0")
 	var stored []int64
-	var takes, reads, restores, diffs, deletes samples
+	var takes, reads, besides, restores, diffs, deletes samples
 	for round := range 7 {
 		c.mnt = m.mountOn(c.mnt.dir, c.store.url, quietFlags...)
 		changed, name := c.name(round*1000), fmt.Sprint(round+1)
@@ -33,6 +34,11 @@ func BenchmarkScaleSnapshotOfOneChange(b *testing.B) {
 		_, after := c.store.usage()
 		stored = append(stored, after-before)
 		reads.time(func() { wantFile(b, c.mnt.path(".snapshots", "0", path), []byte(changed)) })
+		views, _ := filepath.Glob(filepath.Join(m.home, "*", "views"))
+		for _, view := range views { // so that each round is like the first
+			check(b, os.RemoveAll(view))
+		}
+		besides.time(func() { m.must("restore", changed, "--snapshot", "0", "--to", "out") })
 		diffs.time(func() { m.fails(0, path, "snapshot", "diff", fmt.Sprint(round), name) })
 		if round > 0 {
 			deletes.time(func() { m.must("snapshot", "delete", fmt.Sprint(round)) })
@@ -42,7 +48,7 @@ func BenchmarkScaleSnapshotOfOneChange(b *testing.B) {
 	}
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(float64(slices.Max(stored)), "stored-B")
-	for what, s := range map[string]samples{"take": takes, "read": reads, "restore": restores, "diff": diffs, "delete": deletes} {
+	for what, s := range map[string]samples{"take": takes, "read": reads, "restore-beside": besides, "restore": restores, "diff": diffs, "delete": deletes} {
 		b.ReportMetric(s.median(), "s/"+what)
 	}
 }

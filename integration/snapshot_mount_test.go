@@ -2,8 +2,10 @@ package integration
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -169,4 +171,37 @@ func TestSnapshotsAreScheduledAndCompared(t *testing.T) {
 	if out := other.must("snapshot", "list"); !strings.Contains(out, auto) {
 		t.Errorf("the snapshots are\n%s", out)
 	}
+}
+
+func TestSnapshotIsReadBesideTheMountThatTookIt(t *testing.T) {
+	t.Parallel()
+	const metadata = 1 << 20
+	m, proxy := behindProxy(t)
+	s := newStore(t, minio)
+	mnt := m.mount(s.url, "--init", "--audit-every", "off", "--flush-every", "1h")
+	for i := range metadata / (32 << 10) {
+		check(t, unix.Setxattr(mnt.dir, fmt.Sprint("user.", i), randomBytes(int64(i), 32<<10), 0))
+	}
+	sh(t, mnt.dir, `printf old >0; printf old >1`)
+	m.must("snapshot", "schedule", "--hourly", "2")
+	eventually(t, time.Minute, "the mount takes a snapshot", func() bool { return len(snapshotNames(m, mnt.dir)) > 0 })
+	auto := snapshotNames(m, mnt.dir)[0]
+	check(t, os.WriteFile(mnt.path("0"), []byte("new"), 0o644))
+
+	proxy.Reset()
+	m.must("restore", mnt.path("0"), "--snapshot", auto, "--to", "out")
+	wantFile(t, m.path("out", "0"), []byte("old"))
+	views, _ := filepath.Glob(filepath.Join(m.home, "*", "views"))
+	check(t, os.RemoveAll(views[0]))
+	old := m.mount(s.url, "--snapshot", auto, "--audit-every", "off")
+	wantFile(t, old.path("0"), []byte("old"))
+	m.must("restore", mnt.path("0"), "--to", "out")
+	wantFile(t, m.path("out", "0"), []byte("new"))
+	if got := proxy.Traffic("GET", "").Downloaded; got > metadata/2 {
+		t.Errorf("%d bytes were downloaded, although this machine has the metadata", got)
+	}
+
+	mnt.signal(syscall.SIGSTOP)
+	m.must("restore", s.url, "/1", "--snapshot", auto, "--to", "out")
+	wantFile(t, m.path("out", "1"), []byte("old"))
 }

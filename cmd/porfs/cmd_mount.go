@@ -17,6 +17,7 @@ import (
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/cmd/porfs/internal/daemon"
 	"github.com/porfs/porfs/cmd/porfs/internal/mounts"
+	"github.com/porfs/porfs/cmd/porfs/internal/operation"
 	"github.com/porfs/porfs/cmd/porfs/internal/report"
 	"github.com/porfs/porfs/cmd/porfs/internal/session"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
@@ -208,6 +209,9 @@ func (m *mountCommand) run(ctx context.Context, store string) error {
 	t, err := m.findOrInit(ctx, store)
 	if err != nil {
 		return err
+	}
+	if m.snapshot != "" {
+		operation.PrepareFollower(ctx, m.caller(), t, m.snapshot)
 	}
 	if m.foreground {
 		config, err := m.config(t)

@@ -56,12 +56,15 @@ func openForRestore(ctx context.Context, c Caller, t session.Target, opts fs.Opt
 	switch {
 	case busy && opts.Unsynced:
 		return nil, fmt.Errorf("--unsynced needs the volume to itself, and process %d has it; unmount it first", owner.PID)
-	case opts.Snapshot != "" && busy, opts.Head != "" || t.Elsewhere() && !opts.Unsynced:
+	case opts.Head != "" || t.Elsewhere() && !opts.Unsynced:
 		// What is asked for is in the stores only.
 	case busy && owner.Writer:
-		if _, err := Sync.Call(ctx, c, t, Write, None{}); err != nil {
-			opts.Log.Warn().Err(err).Msg("the latest changes may be left out")
+		if opts.Snapshot == "" {
+			if _, err := Sync.Call(ctx, c, t, Write, None{}); err != nil {
+				opts.Log.Warn().Err(err).Msg("the latest changes may be left out")
+			}
 		}
+		PrepareFollower(ctx, c, t, opts.Snapshot)
 	case !busy:
 		if v, err := fs.Open(ctx, t.State, opts); !errors.Is(err, fs.ErrBusy) || opts.Unsynced {
 			return v, err

@@ -152,6 +152,15 @@ func (s Snapshot) publish(tx meta.Tx) {
 	tx.Set(nameKey(s.Name), meta.Encoder(nil).Uint(s.ID))
 }
 
+// Among reports whether the snapshot's record is among the rows that scan gives.
+func (s Snapshot) Among(scan func(lo, hi string, fn func(string, []byte) error) error) (found bool, err error) {
+	err = scan(meta.KeptRecords.Key(s.ID), meta.KeptRecords.Key(s.ID+1), func(string, []byte) error {
+		found = true
+		return nil
+	})
+	return found, err
+}
+
 // ChangedSince reports whether the tree has changed since a snapshot was taken. Whatever
 // is made anew changes a folder that the snapshot has, so some row is then kept.
 func ChangedSince(r meta.Reader, s Snapshot) (changed bool, err error) {
