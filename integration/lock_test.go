@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -306,6 +307,55 @@ func TestProtectionIsNotExtendedOverHiddenPieces(t *testing.T) {
 			m.must("store", "rewind", s.url, "--as-of", whole)
 			other := newMachine(t)
 			other.must("lock", s.url, "--for", "30d")
+			s.wantLocked(t, time.Now().Add(30*24*time.Hour))
+		})
+	}
+}
+
+func TestExtensionCoversWhatWasHiddenDuringAnEarlierAttempt(t *testing.T) {
+	t.Parallel()
+	for name, hide := range map[string]func(store, testenv.Object){
+		"deleted":     func(s store, o testenv.Object) { s.Delete(o.Key) },
+		"overwritten": func(s store, o testenv.Object) { s.Put(o.Key, make([]byte, o.Size)) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			m, s := newMachine(t), newLockingStore(t)
+			mnt := m.mount(s.url, "--init")
+			writeRandom(t, mnt.path("file"), 1, 1<<20)
+			mnt.umount()
+			m.must("lock", "--for", "1d")
+			for _, o := range s.List(storePrefix + "segments/") {
+				hide(s, o)
+			}
+			m.fails(1, "not extended", "lock", "--for", "30d")
+			for _, v := range s.Versions(storePrefix + "segments/") {
+				if v.Latest && !s.Destroy(v, true) {
+					t.Fatalf("%+v stays on top", v)
+				}
+			}
+			m.must("lock", "--for", "30d")
+			s.wantLocked(t, m.lockStatus("audit", "status").Lock.Until)
+		})
+	}
+}
+
+func TestExtensionWritesAHiddenHeadAgain(t *testing.T) {
+	t.Parallel()
+	for name, hide := range map[string]func(store, string){
+		"deleted":     func(s store, key string) { s.Delete(key) },
+		"overwritten": func(s store, key string) { s.Put(key, []byte("pay up")) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			m, s := newMachine(t), newLockingStore(t)
+			mnt := m.mount(s.url, "--init", "--audit-every", "off")
+			writeRandom(t, mnt.path("file"), 1, 1<<20)
+			m.must("lock", "--for", "1d")
+			for _, o := range s.List(storePrefix + "heads/") {
+				hide(s, o.Key)
+			}
+			m.must("lock", "--for", "30d")
+			mnt.kill()
+			wantRandom(t, filepath.Join(restored(t, s.url), "file"), 1, 1<<20)
 			s.wantLocked(t, time.Now().Add(30*24*time.Hour))
 		})
 	}

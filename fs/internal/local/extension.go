@@ -13,6 +13,8 @@ type Extension struct {
 	backend.Retention
 	Generation uint64     `json:"generation"` // of the configuration; under another, objects may have been written with a weaker lock
 	Done       segment.ID `json:"done"`       // the segments up to this one are locked
+	// Incomplete says that some of those were missing or overwritten at the time.
+	Incomplete bool `json:"incomplete,omitempty"`
 }
 
 // SetExtension records one, for the next attempt to go on from.

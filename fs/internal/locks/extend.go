@@ -2,10 +2,10 @@ package locks
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
@@ -54,23 +54,45 @@ func (k *Keeper) extend(ctx context.Context, p Plan, progress func(done, total i
 		at = fresh
 	}
 	slots, refusedSince := config.SlotsAt(p.Stores), k.Stores.RetryLocks()
-	if err := k.lockAll(ctx, slots, at, func(done int64) { progress(min(done, p.Objects), p.Objects) }); err != nil {
-		if errors.Is(err, backend.ErrNoLocks) {
-			_ = k.State.SetLockProblem(err.Error()) // otherwise audits come upon it
-		}
-		return fmt.Errorf("extending the locks: %w", err)
+	show := func(done int64) { progress(min(done, p.Objects), p.Objects) }
+	// What was hidden during an earlier attempt has kept its old lock, and may be on top again.
+	// Starting over waits until nothing is hidden, so that attempts are cheap meanwhile.
+	startOver := at.Incomplete
+	if err = k.pass(ctx, slots, &at, show); err == nil && startOver {
+		at = fresh
+		err = k.pass(ctx, slots, &at, show)
+	}
+	if err != nil {
+		return err
 	}
 	if problem != "" && !refusedSince() {
-		err = k.State.SetLockProblem("")
-	}
-	if err := cmp.Or(err, k.checkHidden(ctx, slots)); err != nil {
-		return err
+		if err := k.State.SetLockProblem(""); err != nil {
+			return err
+		}
 	}
 	p.Covered, p.Until = p.Stores, at.Until
 	return k.record(ctx, p.Lock)
 }
 
-func (k *Keeper) lockAll(ctx context.Context, slots backend.StoreSet, at local.Extension, progress func(done int64)) error {
+// pass locks what is on top, from where an extension has come to, and checks that it is what the volume needs.
+func (k *Keeper) pass(ctx context.Context, slots backend.StoreSet, at *local.Extension, progress func(done int64)) error {
+	err := k.lockAll(ctx, slots, at, progress)
+	if errors.Is(err, backend.ErrNoLocks) {
+		_ = k.State.SetLockProblem(err.Error()) // otherwise audits come upon it
+	} else if err == nil {
+		err = k.checkHead(ctx, slots)
+	}
+	if err != nil {
+		return fmt.Errorf("extending the locks: %w", err)
+	}
+	if err = k.checkHidden(ctx, slots); errors.Is(err, segment.ErrDamaged) {
+		at.Incomplete = true
+		return errors.Join(err, k.Local.SetExtension(*at))
+	}
+	return err
+}
+
+func (k *Keeper) lockAll(ctx context.Context, slots backend.StoreSet, at *local.Extension, progress func(done int64)) error {
 	// Whatever is written from now on is locked for long enough. All that was written before is in this head, or garbage.
 	var head anchor.Number
 	err := k.Collector.Exclusively(ctx, func(ctx context.Context) error {
@@ -84,11 +106,12 @@ func (k *Keeper) lockAll(ctx context.Context, slots backend.StoreSet, at local.E
 	batch, done := smallObjects(head, slots), int64(0)
 	lockBatch := func() error {
 		progress(done)
-		err := k.retain(ctx, batch, at.Retention)
+		missing, err := k.retain(ctx, batch, at.Retention)
 		if batch, done = nil, done+int64(len(batch)); err != nil {
 			return err
 		}
-		return k.Local.SetExtension(at)
+		at.Incomplete = at.Incomplete || missing
+		return k.Local.SetExtension(*at)
 	}
 	skipTo := at.Done
 	err = k.Local.Segments(func(e segment.Entry) error {
@@ -107,11 +130,17 @@ func (k *Keeper) lockAll(ctx context.Context, slots backend.StoreSet, at local.E
 	return lockBatch()
 }
 
-// retain passes over an object that is missing. Whatever repairs it, locks it, and checkHidden minds the rest.
-func (k *Keeper) retain(ctx context.Context, objects []object, want backend.Retention) error {
-	return k.each(ctx, objects, func(ctx context.Context, store backend.Versioned, o object) error {
-		return store.Retain(ctx, o.name, want)
+// retain passes over an object that is missing, and reports whether any was. Whatever repairs it, locks it, and checkHidden minds the rest.
+func (k *Keeper) retain(ctx context.Context, objects []object, want backend.Retention) (anyMissing bool, err error) {
+	var missing atomic.Bool
+	err = k.each(ctx, objects, func(ctx context.Context, store backend.Versioned, o object) error {
+		err := store.Retain(ctx, o.name, want)
+		if errors.Is(err, backend.ErrNotFound) {
+			missing.Store(true)
+		}
+		return err
 	})
+	return missing.Load(), err
 }
 
 func (k *Keeper) each(ctx context.Context, objects []object, request func(context.Context, backend.Versioned, object) error) error {
