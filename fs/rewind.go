@@ -11,12 +11,10 @@ import (
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/location"
 	"github.com/porfs/porfs/backend/segment"
-	"github.com/porfs/porfs/fs/internal/journal"
-	"github.com/porfs/porfs/fs/internal/remote"
 	"github.com/porfs/porfs/fs/internal/replica"
 	"github.com/porfs/porfs/fs/internal/rewind"
+	"github.com/porfs/porfs/fs/internal/statedir"
 	"github.com/porfs/porfs/internal/ctxsync"
-	"github.com/porfs/porfs/keystore"
 )
 
 // RewindOptions say how to rewind a store.
@@ -53,64 +51,12 @@ type RewindReport struct {
 	Unlocked bool `json:"unlocked,omitempty"`
 	// Others are the volume's other stores, which stay as they are.
 	Others []string `json:"other_stores"`
-}
-
-// A moment is a store's volume at one time.
-type moment struct {
-	config anchor.Config
-	master keystore.MasterKey
-	slot   int
-	head   journal.Head
-}
-
-// poolOf lets one store stand for all of the volume's.
-func (m moment) poolOf(store backend.Store) *backend.Pool {
-	return backend.NewPool(slices.Repeat([]*backend.Member{backend.NewMember("the store", store)}, len(m.config.Stores))...)
-}
-
-func (m moment) anchorIn(store backend.Store) *anchor.Anchor {
-	return anchor.New(m.poolOf(store), m.master, m.config)
-}
-
-// checkData fails if a store that should hold all pieces lacks too many of those that the head needs.
-func (m moment) checkData(ctx context.Context, store backend.Store) error {
-	if m.slot < 0 || !m.config.Suffice(m.config.Stores[m.slot:m.slot+1]) {
-		return nil
-	}
-	client := segment.NewClient(m.poolOf(store), m.config.Layout, nil, segment.Options{})
-	defer client.Close()
-	client.Use(remote.SetupOf(m.config, m.master))
-	checker, err := replica.NewHeadChecker(ctx, client, backend.StoresOf(m.slot))
-	if err != nil {
-		return err
-	}
-	return checker.Check(ctx, m.head)
-}
-
-// openMoment authenticates the configuration and the newest head.
-func (h Home) openMoment(ctx context.Context, loc location.Location, store backend.Store, secret func() (string, error)) (m moment, err error) {
-	sealed, err := anchor.ReadConfig(ctx, store)
-	if err != nil {
-		return m, err
-	}
-	m.master, _ = h.knownKey(sealed)
-	if _, _, err := sealed.Open(m.master); err != nil { // also if the key has been changed since
-		if m.master, err = askKey(loc, sealed, secret); err != nil {
-			return m, err
-		}
-	}
-	if m.config, m.slot, err = sealed.Open(m.master); err != nil {
-		return m, err
-	}
-	listing, err := m.anchorIn(store).ListHeads(ctx, anchor.Number{})
-	if err != nil {
-		return m, err
-	}
-	stored, err := listing.Newest(ctx, false)
-	if err == nil {
-		m.head, err = journal.Parse(stored, m.config.AllShapes())
-	}
-	return m, err
+	// Reconfigured says that the passphrase, the lock or another setting has changed since. The earlier ones hold
+	// again, unless there are Rivals: other stores that hold a later configuration, or that could not be asked.
+	Reconfigured bool     `json:"reconfigured,omitempty"`
+	Rivals       []string `json:"later_configuration_in,omitempty"`
+	// Reshaped says that the key, the parity or the format has changed since. A machine that has seen that must start afresh.
+	Reshaped bool `json:"reshaped,omitempty"`
 }
 
 func isWrecked(err error) bool {
@@ -136,22 +82,33 @@ func (h Home) Rewind(ctx context.Context, loc location.Location, opts RewindOpti
 	case err != nil:
 		return report, err
 	case count.Earliest.IsZero():
-		return report, fmt.Errorf("%s has no version of any object of a volume; only a bucket with versioning keeps what is deleted", loc.Name())
+		return report, fmt.Errorf("%s has no version of a volume's configuration, or none of a head; only a bucket with versioning keeps what is deleted", loc.Name())
 	case opts.AsOf.Before(count.Earliest):
-		return report, fmt.Errorf("%s keeps nothing from that time; its oldest version is of %s", loc.Name(), count.Earliest.Local().Format(time.RFC3339))
+		return report, fmt.Errorf("%s keeps nothing from that time that would open; the earliest is of %s", loc.Name(), count.Earliest.Local().Format(time.RFC3339))
 	}
 	report.Restored, report.RestoredBytes, report.Hidden, report.Unchanged = count.Revived, count.RevivedBytes, count.Hidden, count.Unchanged
 	report.Undo = count.Latest
 	m, err := h.checkRewind(ctx, loc, job, opts, &report)
+	var later rewind.Later
+	if err == nil && report.Head != "" {
+		if later, report.Rivals, err = h.since(ctx, job, m); err == nil {
+			report.Reconfigured, report.Reshaped = later.Any(), later.Reshaped()
+		}
+	}
 	if err != nil || opts.DryRun {
 		return report, err
 	}
-	release, err := h.holdForRewind(ctx, store, m, opts.Takeover)
+	states, release, err := h.holdForRewind(ctx, loc, m.Volume)
 	if err != nil {
 		return report, err
 	}
 	defer release()
-	if lock := m.config.Lock; lock.Active() && m.slot >= 0 && m.config.SlotsAt(lock.Stores).Has(m.slot) {
+	if !opts.Takeover {
+		if err := m.anchorIn(store).CheckFree(ctx, time.Now()); err != nil {
+			return report, err
+		}
+	}
+	if lock := m.Lock; lock.Active() && m.Slot >= 0 && m.SlotsAt(lock.Stores).Has(m.Slot) {
 		job.Lock = new(lock.ForWrites(time.Now()))
 	}
 	if opts.Progress != nil {
@@ -161,11 +118,30 @@ func (h Home) Rewind(ctx context.Context, loc location.Location, opts RewindOpti
 	if err := ctxsync.Sleep(ctx, min(time.Second, time.Until(count.Latest.Add(time.Second)))); err != nil {
 		return report, err
 	}
-	if err := job.Run(ctx); err != nil {
+	if err = job.Run(ctx); err == nil && report.Reconfigured && len(report.Rivals) == 0 {
+		err = job.Outrank(ctx, later)
+	}
+	if err == nil && report.Head != "" {
+		err = m.takeAddress(ctx, store, states)
+	}
+	if err != nil {
 		return report, fmt.Errorf("%w; the rewind is not finished, and goes on when it is run again", err)
 	}
 	report.Unlocked = job.Unlocked.Load()
 	return report, nil
+}
+
+// takeAddress clears what would keep the volume out of a store that has been rewound: claims
+// under a later key, and this machine's record of another volume that was made there since.
+func (m moment) takeAddress(ctx context.Context, store backend.Store, states []*State) error {
+	for _, s := range states {
+		if s.ID() == m.Volume {
+			continue
+		} else if err := s.dir.Retire(); err != nil {
+			return err
+		}
+	}
+	return anchor.New(backend.NewPool(backend.NewMember("the store", store)), m.Master, m.Config).DeleteLaterClaims(ctx)
 }
 
 // checkRewind returns the volume of the time that is asked for or, to undo a rewind of a wrecked store, that of now.
@@ -178,37 +154,43 @@ func (h Home) checkRewind(ctx context.Context, loc location.Location, job *rewin
 		}
 	} else if err == nil {
 		report.Head, report.HeadTime = m.head.Number.String(), m.head.Time
-		report.NoLock = !m.config.Lock.Active() && job.Store.Versions.CanLock(ctx) == nil
+		report.NoLock = !m.Lock.Active() && job.Store.Versions.CanLock(ctx) == nil
 		if err = m.checkData(ctx, job.Past()); errors.Is(err, segment.ErrLost) || errors.Is(err, replica.ErrShort) {
 			report.Missing, err = err.Error(), nil
 		}
 	}
-	for _, slot := range m.config.Slots().List() {
-		if slot != m.slot {
-			report.Others = append(report.Others, m.config.Stores[slot])
+	for _, slot := range m.Slots().List() {
+		if slot != m.Slot {
+			report.Others = append(report.Others, m.Stores[slot])
 		}
 	}
 	return m, err
 }
 
-// holdForRewind fails if a process on this machine has the volume, or one elsewhere its lease.
-func (h Home) holdForRewind(ctx context.Context, store backend.Store, m moment, takeover bool) (release func(), err error) {
-	release = func() {}
+// holdForRewind locks and returns this machine's states of a volume, and of any other that it knows in the same store.
+func (h Home) holdForRewind(ctx context.Context, loc location.Location, volume string) (held []*State, release func(), err error) {
 	states, err := h.Known()
-	if i := slices.IndexFunc(states, func(s *State) bool { return s.ID() == m.config.Volume }); i >= 0 {
-		lock, err := states[i].dir.Lock(ctx)
-		if err != nil {
-			return nil, fmt.Errorf("%w; unmount the volume before a rewind", err)
-		}
-		release = lock.Release
-	}
-	if err == nil && !takeover {
-		err = m.anchorIn(store).CheckFree(ctx, time.Now())
-	}
 	if err != nil {
-		release()
+		return nil, nil, err
 	}
-	return release, err
+	var locks []*statedir.Locked
+	release = func() {
+		for _, lock := range locks {
+			lock.Release()
+		}
+	}
+	for _, s := range states {
+		if s.ID() != volume && !slices.ContainsFunc(s.Stores(), loc.SamePlace) {
+			continue
+		}
+		lock, err := s.dir.Lock(ctx)
+		if err != nil {
+			release()
+			return nil, nil, fmt.Errorf("%w; unmount the volume before a rewind", err)
+		}
+		held, locks = append(held, s), append(locks, lock)
+	}
+	return held, release, nil
 }
 
 // RewindHint returns a clause to put after a message, which tells of 'porfs store rewind', if a store
@@ -224,7 +206,7 @@ func (h Home) RewindHint(ctx context.Context, loc location.Location) string {
 // withRewindHint is for a failure to open the volume.
 func (s *State) withRewindHint(ctx context.Context, err error) error {
 	wrecked := isWrecked(err) || errors.Is(err, ErrRollback) || errors.Is(err, anchor.ErrOtherVolume) || errors.Is(err, segment.ErrLost)
-	if !wrecked || errors.Is(err, anchor.ErrAbsent) || errors.Is(err, ErrForked) { // the former has the hint
+	if !wrecked || errors.Is(err, anchor.ErrAbsent) || errors.Is(err, ErrForked) || errors.Is(err, anchor.ErrDiverged) { // the first has the hint
 		return err
 	}
 	for _, loc := range s.Stores() {

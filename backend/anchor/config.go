@@ -31,8 +31,8 @@ var (
 	ErrVolumeThere = errors.New("already holds a porfs volume")
 	ErrOtherVolume = errors.New("holds another porfs volume")
 	// ErrDiverged is an ErrOtherVolume whose id is this volume's.
-	ErrDiverged = fmt.Errorf("%w, or this one with its stores or parity changed in another way, "+
-		"after a rollback or by a machine that could not reach the other stores", ErrOtherVolume)
+	ErrDiverged = fmt.Errorf("%w, or this one with its stores, parity or key changed in another way, "+
+		"after a rollback or a rewind, or by a machine that could not reach the other stores", ErrOtherVolume)
 )
 
 // NewVolumeID draws the id of a new volume.
@@ -282,7 +282,7 @@ func (a *Anchor) checkStore(ctx context.Context, slot int, store backend.Store) 
 		return &KeyChangedError{sealed}
 	case err == nil && itsSlot != slot && itsSlot != LeftSlot:
 		return fmt.Errorf("%w: it is store %d of this one, in the place of store %d", ErrOtherVolume, itsSlot, slot)
-	case err == nil && !c.sharesHistory(a.Config()):
+	case err == nil && !c.sharesHistory(a.Config()), err != nil && a.wentOnUnderOlderKey(sealed):
 		return ErrDiverged
 	case err == nil:
 		a.adopt(slot, c)
@@ -291,6 +291,14 @@ func (a *Anchor) checkStore(ctx context.Context, slot int, store backend.Store) 
 			ErrOtherVolume, sealed.Volumes()[0], a.Config().Volume)
 	}
 	return nil
+}
+
+// wentOnUnderOlderKey reports whether a store has a later generation than the newest seen,
+// under a key that has since been replaced. A rewind leaves that.
+func (a *Anchor) wentOnUnderOlderKey(sealed *Sealed) bool {
+	older, ok := a.keys().masters[sealed.Key()]
+	c, _, err := sealed.Open(older)
+	return ok && err == nil && c.Generation > a.Config().Generation
 }
 
 // Connect checks that enough stores answer and that none belongs to another

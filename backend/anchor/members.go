@@ -176,6 +176,17 @@ func deleteAll(ctx context.Context, store backend.Store, prefix string, ours fun
 // DeleteOlderClaims removes from every store the claims that an older key has sealed.
 func (a *Anchor) DeleteOlderClaims(ctx context.Context) error {
 	current := a.keys().current
+	return a.deleteClaimsUnder(ctx, func(key int) bool { return key < current })
+}
+
+// DeleteLaterClaims removes those that name a later key. Once a rewind has gone back
+// past that key, they would pass for a successor's, and keep every writer out.
+func (a *Anchor) DeleteLaterClaims(ctx context.Context) error {
+	current := a.keys().current
+	return a.deleteClaimsUnder(ctx, func(key int) bool { return key > current })
+}
+
+func (a *Anchor) deleteClaimsUnder(ctx context.Context, matches func(key int) bool) error {
 	_, err := a.pool.Most(ctx, 0, func(ctx context.Context, _ int, m *backend.Member) error {
 		var unread error
 		err := deleteAll(ctx, m, leasePrefix, func(name string) bool {
@@ -186,7 +197,7 @@ func (a *Anchor) DeleteOlderClaims(ctx context.Context) error {
 			if !errors.Is(err, backend.ErrNotFound) {
 				unread = cmp.Or(unread, err)
 			}
-			return err == nil && keyNumber(data, 0) < current
+			return err == nil && matches(keyNumber(data, 0))
 		})
 		return cmp.Or(err, unread)
 	})

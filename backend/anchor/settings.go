@@ -183,7 +183,7 @@ func (c Config) sharesHistory(other Config) bool {
 		c, other = other, c
 	}
 	earlier, later := c.AllShapes(), other.AllShapes()
-	return len(earlier) <= len(later) && slices.EqualFunc(earlier, later[:len(earlier)], func(a, b segment.Shape) bool {
+	return c.Format <= other.Format && len(earlier) <= len(later) && slices.EqualFunc(earlier, later[:len(earlier)], func(a, b segment.Shape) bool {
 		return a == b || c.Generation < other.Generation && a.SamePieces(b)
 	}) && (c.Generation < other.Generation || len(earlier) == len(later))
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/porfs/porfs/backend"
+	"github.com/porfs/porfs/keystore"
 )
 
 // This file has what the earlier versions of small objects tell, in a store that keeps those.
@@ -35,6 +36,20 @@ func ReadLabel(ctx context.Context, store backend.Versioned, v backend.Version) 
 		return Label{keyNumber(front, configClearSize), hex.EncodeToString(front[headerSize:][:volumeIDSize])}, err
 	}
 	return Label{}, err
+}
+
+// ReadConfigVersion reads and authenticates one version of a copy of the configuration.
+func ReadConfigVersion(ctx context.Context, store backend.Versioned, v backend.Version, master keystore.MasterKey) (Config, error) {
+	data := make([]byte, maxConfigSize)
+	n, err := store.ReadVersion(ctx, v, 0, data)
+	if err != nil {
+		return Config{}, err
+	}
+	c, err := openConfig(master, data[:n])
+	if err != nil {
+		return Config{}, fmt.Errorf("a version of the configuration is %w", ErrUnreadable)
+	}
+	return c.Config, nil
 }
 
 // RewindHint returns a clause that tells of 'porfs store rewind', to follow an error, if a store

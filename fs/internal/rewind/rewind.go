@@ -35,7 +35,8 @@ type Job struct {
 type Count struct {
 	Revived, Hidden, Unchanged int64
 	RevivedBytes               int64
-	// Earliest and Latest are the times of the oldest version, and of the newest.
+	// Earliest is the first time of which both a configuration and a head are left, and is
+	// zero if there is none. Latest is the time of the newest version of any object.
 	Earliest, Latest time.Time
 }
 
@@ -69,6 +70,7 @@ var prefixes = []string{segment.Prefix, anchor.HeadPrefix, anchor.ConfigPrefix}
 
 // Count writes nothing.
 func (j *Job) Count(ctx context.Context) (c Count, err error) {
+	oldest := map[string]time.Time{}
 	for _, prefix := range prefixes {
 		err := j.each(ctx, prefix, func(history []backend.Version, v backend.Version, todo action) error {
 			switch {
@@ -79,8 +81,10 @@ func (j *Job) Count(ctx context.Context) (c Count, err error) {
 			case v.Name != "":
 				c.Unchanged++
 			}
-			if oldest := history[len(history)-1].ModTime; c.Earliest.IsZero() || oldest.Before(c.Earliest) {
-				c.Earliest = oldest
+			for _, v := range history {
+				if first, ok := oldest[prefix]; !v.Marker && (!ok || v.ModTime.Before(first)) {
+					oldest[prefix] = v.ModTime
+				}
 			}
 			if history[0].ModTime.After(c.Latest) {
 				c.Latest = history[0].ModTime
@@ -90,6 +94,9 @@ func (j *Job) Count(ctx context.Context) (c Count, err error) {
 		if err != nil {
 			return c, err
 		}
+	}
+	if times := []time.Time{oldest[anchor.ConfigPrefix], oldest[anchor.HeadPrefix]}; !slices.ContainsFunc(times, time.Time.IsZero) {
+		c.Earliest = slices.MaxFunc(times, time.Time.Compare)
 	}
 	return c, nil
 }
@@ -105,7 +112,7 @@ func (j *Job) Run(ctx context.Context) error {
 			if todo == revive {
 				g.Go(func() error {
 					defer func() { j.Progress(done.Add(1)) }()
-					return j.revive(copying, v)
+					return j.write(copying, func(ctx context.Context) error { return j.Store.Versions.Revive(ctx, v) })
 				})
 			}
 			return nil
@@ -143,12 +150,13 @@ func (j *Job) Run(ctx context.Context) error {
 	return nil
 }
 
-func (j *Job) revive(ctx context.Context, v backend.Version) error {
+// write makes a request with the job's lock, or without it if the store refuses that.
+func (j *Job) write(ctx context.Context, request func(context.Context) error) error {
 	if j.Lock != nil && !j.Unlocked.Load() {
-		if err := j.Store.Versions.Revive(backend.WithRetention(ctx, *j.Lock), v); !errors.Is(err, backend.ErrNoLocks) {
+		if err := request(backend.WithRetention(ctx, *j.Lock)); !errors.Is(err, backend.ErrNoLocks) {
 			return err
 		}
 		j.Unlocked.Store(true)
 	}
-	return j.Store.Versions.Revive(ctx, v)
+	return request(ctx)
 }

@@ -72,6 +72,12 @@ func Rewind(w io.Writer, r fs.RewindReport) {
 	if r.Missing != "" {
 		fmt.Fprintf(w, "Data was ALREADY MISSING from this store at that time: %s. Try an earlier time.\n", ui.Text(r.Missing))
 	}
+	if len(r.Rivals) > 0 {
+		fmt.Fprintln(w, "The configuration has changed since then. The later passphrase, key and lock PREVAIL until all stores have been rewound to this time.")
+		list(w, "The stores that hold a later configuration, or could not be asked", r.Rivals, len(r.Rivals))
+	} else if r.Reconfigured {
+		fmt.Fprintln(w, "The configuration has changed since then. The rewind brings back the passphrase, the key, the lock and the settings of that time.")
+	}
 	if r.NoLock {
 		fmt.Fprintln(w, "The volume had no lock at that time, and has none after the rewind until you run 'porfs lock --for TIME'.")
 	}
@@ -87,6 +93,9 @@ func Rewind(w io.Writer, r fs.RewindReport) {
 	}
 	if r.Head != "" && r.Missing == "" {
 		fmt.Fprintln(w, "Next, run 'porfs audit run --full'. A machine that has seen a later state needs --accept-rollback once.")
+	}
+	if r.Reshaped && len(r.Rivals) == 0 {
+		fmt.Fprintln(w, "One that has seen the later key, parity or format must start afresh: move the volume's state folder away there.")
 	}
 	list(w, "The volume's other stores, which are as they were", r.Others, len(r.Others))
 }
