@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/meta"
@@ -250,6 +251,82 @@ func TestScatteredChunksStayOutOfTheIndex(t *testing.T) {
 	}
 	if s.sync(); s.want(files).rows(meta.Chunks) > 0 {
 		t.Error("the index has rows")
+	}
+}
+
+// onRepeatedTest makes a flush long, and answers the samples of a segment that follow its uploads.
+func (m *machine) onRepeatedTest(id segment.ID, answer func() error) (uploads *atomic.Int64) {
+	uploads = new(atomic.Int64)
+	var uploaded atomic.Bool
+	m.hook(func(op fault.Op) error {
+		switch {
+		case op.Kind == fault.List: // as the flush starts over
+			uploaded.Store(false)
+		case op.Kind == fault.Put && strings.HasPrefix(op.Name, "segments/") && op.Len > 32<<10 && !uploaded.Swap(true):
+			m.pass(61 * time.Second)
+			if uploads.Add(1) > 5 {
+				m.hook(nil)
+			}
+		case op.Kind == fault.Read && strings.HasPrefix(op.Name, piecesOf(id)) && uploaded.Load():
+			return answer()
+		}
+		return nil
+	})
+	return uploads
+}
+
+func TestRepeatedTestWithoutAnAnswerCostsLittle(t *testing.T) {
+	t.Parallel()
+	asked := sync.OnceValue(time.Now)
+	for name, c := range map[string]struct {
+		answer  func() error
+		uploads int64
+	}{
+		"each is refused": {func() error { return errRefused }, 2},
+		"one is throttled": {func() error {
+			if left := time.Until(asked().Add(4 * time.Second)); left > 0 {
+				return &backend.ThrottledError{RetryAfter: left}
+			}
+			return nil
+		}, 1},
+	} {
+		t.Run(name, func(t *testing.T) {
+			m, files, data := dedupWorld(t).machine(), content{"unique": randomKiB(2, 500)}, randomKiB(1, 200)
+			s := m.open(Options{Mode: Write, timeout: time.Minute}).storesAll(files, "first", data)
+			uploads := m.onRepeatedTest(s.segments(segment.KindData)[0].ID, c.answer)
+			files["again"] = data
+			if s.put("again", data).put("unique", files["unique"]).sync(); uploads.Load() != c.uploads {
+				t.Errorf("the flush was uploaded %d times, want %d", uploads.Load(), c.uploads)
+			}
+			m.hook(nil)
+			s.storesNone(files, "once more", data)
+			m.wantRecovered(files)
+		})
+	}
+}
+
+func TestSparseCopiesAreFoundWhateverIsWrittenBesideThem(t *testing.T) {
+	const runs, stride = 100, 256 << 10
+	s := dedupWorld(t).machine().write()
+	copyTo := func(names ...string) (grown int) {
+		before := s.dataSize()
+		for _, name := range names {
+			s.put(name, "")
+		}
+		for run := range runs {
+			for _, name := range names {
+				_, err := s.files.Write(s.ctx, s.inode(name), uint64(run*stride), []byte(randomKiB(run, 4+run%5*16)))
+				must(t, err)
+			}
+		}
+		s.sync()
+		return s.dataSize() - before
+	}
+	if first, more := copyTo("alone"), copyTo("one", "two", "three"); more > first/20 {
+		t.Errorf("the first copy has added %d bytes, and three more side by side %d", first, more)
+	}
+	if files := s.content(); files["one"] != files["alone"] || files["three"] != files["alone"] {
+		t.Error("the copies differ")
 	}
 }
 

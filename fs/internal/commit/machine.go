@@ -261,7 +261,7 @@ func (m *machine) takePassedStage(ctx context.Context) (state, error) {
 		return statePack, nil
 	}
 	// Only the flush mends links to damage.
-	if rests, err := m.uploads.RestsOnDamage(ctx); rests || err != nil {
+	if doubt, err := m.uploads.Doubt(ctx); doubt != nil || err != nil {
 		m.dropDraft()
 		return statePack, err
 	}
@@ -280,9 +280,10 @@ func (m *machine) awaitUploads(ctx context.Context) (state, error) {
 	if err != nil {
 		return stateDone, err
 	}
-	if rests, err := m.uploads.RestsOnDamage(ctx); err != nil {
+	if doubt, err := m.uploads.Doubt(ctx); err != nil {
 		return stateDone, err
-	} else if rests { // the spool still has the bytes
+	} else if doubt != nil { // the spool still has the bytes
+		m.opts.Log.Warn().Err(doubt).Msg("this flush starts over, since data that it was to share is no longer known to be sound")
 		if err := m.withdraw(ctx, 0); err != nil {
 			return stateDone, err
 		}

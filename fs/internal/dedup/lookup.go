@@ -6,21 +6,26 @@ import (
 
 	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/space"
+	"github.com/porfs/porfs/fs/internal/tree"
 )
 
 // storedCopy returns where the bytes of a piece are in sound segments or
 // on their way to the stores. It returns nil unless all of them are.
-func (u *Uploader) storedCopy(ctx context.Context, want piece) (targets addresses, err error) {
-	c := want.chunk
-	known, ok := u.rows[c.hash]
-	if !ok {
-		value, err := u.opts.Local.DB.Get(c.hash.key())
-		if err != nil {
-			return nil, err
-		}
-		known = parseAddresses(value)
+func (u *Uploader) storedCopy(ctx context.Context, want piece) (addresses, error) {
+	// A row that no head holds may be of a chunk that is only partly packed.
+	if targets, err := u.copyAt(ctx, u.rows[want.chunk.hash], want); targets != nil || err != nil {
+		return targets, err
 	}
-	if known.size() != c.at.size() {
+	value, err := u.opts.Local.DB.Get(want.chunk.hash.key())
+	if err != nil {
+		return nil, err
+	}
+	return u.copyAt(ctx, parseAddresses(value), want)
+}
+
+// copyAt is storedCopy for one row of the index, which may be empty.
+func (u *Uploader) copyAt(ctx context.Context, known addresses, want piece) (targets addresses, err error) {
+	if known.size() != want.chunk.at.size() {
 		return nil, nil
 	}
 	parts, err := u.locate(known.slice(want.off, want.Len()))
@@ -49,4 +54,14 @@ func (u *Uploader) locate(at addresses) (parts []space.Part, err error) {
 		return nil
 	})
 	return parts, err
+}
+
+// isHole goes by the file as it is now. A wrong answer only moves the boundaries of chunks.
+func (u *Uploader) isHole(ino, off, end uint64) bool {
+	var data uint64
+	err := u.opts.Local.DB.View(func(state meta.Reader) (err error) {
+		data, err = tree.Reader{Reader: state}.Seek(ino, off, tree.SeekData)
+		return err
+	})
+	return err == nil && data >= end
 }

@@ -6,7 +6,6 @@ import (
 	"io"
 	"slices"
 
-	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/tree"
 )
@@ -52,6 +51,7 @@ type tail struct {
 type plan struct {
 	cutter *cutter
 	read   func(p []byte, addr uint64) error
+	isHole func(ino, off, end uint64) bool
 
 	todo   []tree.Extent // not cut yet; by address, and apart
 	pieces []piece       // not packed yet; by address
@@ -107,10 +107,10 @@ func (p *plan) take(r space.Range) (taken []tree.Extent) {
 	return taken
 }
 
-// follows reports whether a file's bytes go on from one extent in another. They
-// do so across a hole too, if nothing else was written in between.
-func follows(e, before tree.Extent) bool {
-	return e.Ino == before.Ino && (e.Off == before.End || e.Off > before.End && e.Addr-endOf(before) < segment.BlockSize)
+// follows reports whether a file's bytes go on from one extent in another. They do so
+// across a hole too, if they were written in that order, as a copy of a sparse file is.
+func (p *plan) follows(e, before tree.Extent) bool {
+	return e.Ino == before.Ino && (e.Off == before.End || e.Off > before.End && e.Addr > before.Addr && p.isHole(e.Ino, before.End, e.Off))
 }
 
 func (p *plan) cutWindow(extents []tree.Extent) {
@@ -118,7 +118,7 @@ func (p *plan) cutWindow(extents []tree.Extent) {
 	known, tails := len(p.pieces), []tail(nil)
 	for len(extents) > 0 {
 		n := 1
-		for n < len(extents) && follows(extents[n], extents[n-1]) {
+		for n < len(extents) && p.follows(extents[n], extents[n-1]) {
 			n++
 		}
 		if t, ok := p.cutOn(p.takeTail(extents[0]), extents[:n]); ok {
@@ -134,8 +134,13 @@ func (p *plan) cutWindow(extents []tree.Extent) {
 
 // takeTail returns the tail that an extent goes on from, or else an empty one.
 func (p *plan) takeTail(e tree.Extent) tail {
-	i := slices.IndexFunc(p.tails, func(t tail) bool { return follows(e, t.last) })
-	if i < 0 {
+	i := -1 // the nearest before it, since each look for a hole reads the database
+	for j, t := range p.tails {
+		if t.last.Ino == e.Ino && t.last.End <= e.Off && (i < 0 || t.last.End > p.tails[i].last.End) {
+			i = j
+		}
+	}
+	if i < 0 || !p.follows(e, p.tails[i].last) {
 		return tail{chunk: &chunk{scrap: e.Off > 0}}
 	}
 	t := p.tails[i]

@@ -74,6 +74,14 @@ func (s *testSpool) read(p []byte, addr uint64) error {
 	return nil
 }
 
+func (s *testSpool) isHole(ino, off, end uint64) bool {
+	return !slices.ContainsFunc(s.extents, func(e tree.Extent) bool { return e.Ino == ino && e.Off < end && off < e.End })
+}
+
+func (s *testSpool) plan(t *testing.T) *plan {
+	return &plan{cutter: testCutter(t, 1), read: s.read, isHole: s.isHole}
+}
+
 func (s *testSpool) at(a addresses) (data []byte) {
 	for _, r := range a {
 		data = append(data, s.data[r.Start:r.End]...)
@@ -121,7 +129,7 @@ func TestFilesWrittenSideBySideAreCutAsIfAlone(t *testing.T) {
 				written[ino] += len(data)
 			}
 		}
-		p := &plan{cutter: testCutter(t, 1), read: spool.read}
+		p := spool.plan(t)
 		p.add(spool.extents, space.Everything)
 		for _, piece := range spool.drain(t, p, 0, uint64(len(spool.data))) {
 			if !want[piece.chunk.hash] {
@@ -135,7 +143,7 @@ func TestAFlushInAFileSpoilsOneChunkAtMost(t *testing.T) {
 	const flushes = 5
 	data, spool, spoilt := noise(1, flushes<<20), new(testSpool), 0
 	_, want := chunksOf(t, testCutter(t, 1), data)
-	p := &plan{cutter: testCutter(t, 1), read: spool.read}
+	p := spool.plan(t)
 	for n := range flushes {
 		spool.write(1, n<<20, data[n<<20:][:1<<20])
 		r := space.At(uint64(n)<<20, 1<<20)
@@ -154,7 +162,7 @@ func TestAFlushInAFileSpoilsOneChunkAtMost(t *testing.T) {
 func TestChunksAreTrueWhateverIsWritten(t *testing.T) {
 	for seed := range byte(20) {
 		rng, spool, data := rand.New(rand.NewPCG(uint64(seed), 0)), new(testSpool), noise(seed, 1<<20)
-		p, ends := &plan{cutter: testCutter(t, 1), read: spool.read}, map[int]int{}
+		p, ends := spool.plan(t), map[int]int{}
 		for range 4 {
 			from := uint64(len(spool.data))
 			for range 20 {

@@ -53,7 +53,7 @@ type Uploader struct {
 func New(uploads *upload.Uploader, opts Options) *Uploader {
 	return &Uploader{
 		Uploader: uploads, opts: opts, rows: map[hash]addresses{},
-		vetting: vetting{opts.Client, opts.Damaged, opts.Now, map[segment.ID]*candidate{}},
+		vetting: vetting{client: opts.Client, damaged: opts.Damaged, now: opts.Now, seen: map[segment.ID]*candidate{}},
 	}
 }
 
@@ -66,7 +66,7 @@ func (u *Uploader) Expect(cut *metadb.Cut, r space.Range) (err error) {
 		if u.plan.cutter, err = newCutter(u.secret); err != nil {
 			return err
 		}
-		u.plan.read = u.opts.Local.Spool.ReadAt
+		u.plan.read, u.plan.isHole = u.opts.Local.Spool.ReadAt, u.isHole
 	}
 	var extents []tree.Extent
 	err = kept.EachExtent(func(lo, hi string, fn func(string, []byte) error) error {
@@ -141,10 +141,13 @@ func (u *Uploader) link(l space.Link) {
 // Idle is Uploader.Idle.
 func (u *Uploader) Idle() bool { return len(u.links) == 0 && u.Uploader.Idle() }
 
-// RestsOnDamage reports whether a link that no head holds may lead to a segment that is no longer known
-// to be sound, and repeats the tests that are too old. If so, all that has been added should be withdrawn.
-func (u *Uploader) RestsOnDamage(ctx context.Context) (bool, error) {
-	return len(u.links) > 0 && u.vetting.regrets(ctx), context.Cause(ctx)
+// Doubt returns why a link that no head holds may lead to a segment that is no longer known to be sound,
+// and repeats the tests that are too old. If there is a doubt, all that has been added should be withdrawn.
+func (u *Uploader) Doubt(ctx context.Context) (doubt, err error) {
+	if len(u.links) > 0 {
+		doubt = u.vetting.regret(ctx)
+	}
+	return doubt, context.Cause(ctx)
 }
 
 // Distrust says that a store has failed, so that no earlier test of a segment counts.
@@ -216,7 +219,7 @@ func (u *Uploader) Forget(before uint64) {
 // Withdraw is Uploader.Withdraw. What has been withdrawn must be expected again.
 func (u *Uploader) Withdraw(ctx context.Context, from uint64) {
 	u.Uploader.Withdraw(ctx, from)
-	u.plan, u.expected, u.expectedAt = plan{cutter: u.plan.cutter, read: u.plan.read}, 0, 0
+	u.plan, u.expected, u.expectedAt = plan{cutter: u.plan.cutter, read: u.plan.read, isHole: u.plan.isHole}, 0, 0
 	maps.DeleteFunc(u.rows, func(_ hash, at addresses) bool { return !at.allBefore(from) })
 	u.keep(space.Range{End: from})
 }

@@ -2,6 +2,8 @@ package dedup
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"maps"
 	"time"
 
@@ -25,13 +27,16 @@ type vetting struct {
 	damaged func(segment.ID) bool
 	now     func() time.Time
 	seen    map[segment.ID]*candidate
+	// wary admits nothing until the next head. A store that left a repeated test
+	// unanswered may do so each time, and the flush would then start over for ever.
+	wary bool
 }
 
 type candidate struct {
 	segment.Info
 	wanted    int // bytes
 	tested    time.Time
-	passed    bool
+	failure   error
 	usedUntil uint64 // the addresses before this one may have links to it
 }
 
@@ -43,47 +48,54 @@ func (v *vetting) admits(ctx context.Context, s segment.Info, bytes int, end uin
 		v.seen[s.ID] = c
 	}
 	c.Info, c.wanted = s, c.wanted+bytes
-	if c.wanted < min(worthTesting, s.Size/16) || !v.sound(ctx, c) {
+	if v.wary || c.wanted < min(worthTesting, s.Size/16) || v.test(backend.Impatient(ctx), c) != nil {
 		return false
 	}
 	c.usedUntil = end
 	return true
 }
 
-// sound tests a segment unless that was done lately. One that cannot be tested is not sound.
-func (v *vetting) sound(ctx context.Context, c *candidate) bool {
+// test reads a sample of a segment, unless that was done lately. It also fails if there is no answer.
+func (v *vetting) test(ctx context.Context, c *candidate) error {
 	if v.damaged(c.ID) {
-		return false
+		return fmt.Errorf("segment %v: %w", c.ID, segment.ErrDamaged)
 	}
 	if v.now().Sub(c.tested).Abs() > testLife {
-		passed := v.inReach(c.Info) && v.client.SpotCheck(backend.Impatient(ctx), c.Info) == nil
+		err := v.checkReach(c.Info)
+		if err == nil {
+			err = v.client.SpotCheck(ctx, c.Info)
+		}
 		if ctx.Err() != nil {
-			return false
+			return context.Cause(ctx)
 		}
-		c.tested, c.passed = v.now(), passed
+		c.tested, c.failure = v.now(), err
 	}
-	return c.passed
+	return c.failure
 }
 
-// inReach keeps a flush from waiting, for one segment after another, on a store that it can do without.
-func (v *vetting) inReach(s segment.Info) bool {
+// checkReach keeps a flush from waiting, for one segment after another, on a store that it can do without.
+func (v *vetting) checkReach(s segment.Info) error {
 	pool := v.client.Pool()
-	for object := range s.Copies() * s.Layout.Pieces() {
+	for object := range s.Objects() {
 		if store := pool.At(s.Slot(object, pool.Len())); store.Meter.Down() || hang.Stalled(store.Name) {
-			return false
+			return fmt.Errorf("%s does not answer", store.Name)
 		}
 	}
-	return true
+	return nil
 }
 
-// regrets reports whether a segment that was admitted would no longer be.
-func (v *vetting) regrets(ctx context.Context) bool {
+// regret returns why a segment that was admitted would no longer be. It waits
+// for a store that throttles, since the alternative is to upload all again.
+func (v *vetting) regret(ctx context.Context) error {
 	for _, c := range v.seen {
-		if c.usedUntil > 0 && !v.sound(ctx, c) {
-			return true
+		if c.usedUntil == 0 {
+			continue
+		} else if err := v.test(ctx, c); err != nil {
+			v.wary = v.wary || ctx.Err() == nil && !errors.Is(err, segment.ErrDamaged)
+			return err
 		}
 	}
-	return false
+	return nil
 }
 
 // expire ends the life of all tests.
@@ -93,7 +105,8 @@ func (v *vetting) expire() {
 	}
 }
 
-// forget drops the segments that no address from one on has a link to.
+// forget follows a head, and drops the segments that no address from one on has a link to.
 func (v *vetting) forget(before uint64) {
+	v.wary = false
 	maps.DeleteFunc(v.seen, func(_ segment.ID, c *candidate) bool { return c.usedUntil <= before })
 }
