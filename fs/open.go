@@ -262,7 +262,7 @@ func (v *Volume) openFiles() error {
 	if v.writer != nil {
 		policy = v.writer
 	}
-	v.files = vfs.New(vfs.Parts{DB: db, Disk: v.local.Disk, Spool: v.local.Spool, Data: v.data, Policy: policy, Now: o.now})
+	v.files = vfs.New(vfs.Parts{DB: db, Disk: v.local.Disk, Spool: v.local.Spool, Data: v.data, Policy: policy, Now: o.now, Damaged: o.Damaged})
 	v.paths = pathfs.New(v.files, v.calls)
 	v.collector = gc.New(gc.Parts{
 		Stores: v.stores, Local: v.local, Standing: v.standing, Finder: v.finder, Replica: v.replica, Writer: v.writer,

@@ -101,6 +101,25 @@ func TestWritingALostFileAgainStoresIt(t *testing.T) {
 	wantTree(t, restored(t, s.url), want)
 }
 
+func TestCopyWithinAMountDoesNotRestOnKnownDamage(t *testing.T) {
+	t.Parallel()
+	const size = 2 << 20
+	m, s := newMachine(t), newStore(t, minio)
+	mnt := m.mount(s.url, "--init", "--audit-every", "off")
+	mnt.uploads(s, size, 2*size, func() { writeRandom(t, mnt.path("lost"), 1, size) })
+	lost := s.segmentsOver(size / 16)
+	mnt.uploads(s, size, 2*size, func() { writeRandom(t, mnt.path("degraded"), 2, size) })
+	m.must("snapshot", "create", "old")
+	mnt.umount()
+	s.dropPieces(s.segmentsOver(size/16), 0)
+	s.dropPieces(lost, 1, 2)
+	m.verdict("lost", "audit", "run", s.url, "--no-repair")
+	mnt = m.mount(s.url, "--audit-every", "off")
+	sh(t, mnt.dir, `! cp lost copy && ! cp .snapshots/old/lost copy && rm copy`)
+	mnt.uploads(s, size, 2*size, func() { sh(t, mnt.dir, `cp degraded copy`) })
+	wantRandom(t, mnt.path("copy"), 2, size)
+}
+
 func TestSharedDataStaysLocked(t *testing.T) {
 	t.Parallel()
 	const size = 2 << 20

@@ -248,8 +248,8 @@ func (r Reader) checkRoom(n *Inode, off, length, free uint64) error {
 	return err
 }
 
-// maxCloned bounds the extents of one Clone, and so the time that it holds up others.
-const maxCloned = 16384
+// MaxCloned bounds the extents of one Clone, and so the time that it holds up others.
+const MaxCloned = 16384
 
 // Clone makes part of a file share the addresses of part of another, which is in source. It
 // returns the target and the number of bytes, which may be less than was asked for.
@@ -268,7 +268,7 @@ func (t *Tx) Clone(source Reader, fromIno, fromOff, toIno, toOff, length uint64)
 	}
 	var shared []Extent
 	err = source.Extents(from, fromOff, fromOff+length, func(e Extent) error {
-		if len(shared) == maxCloned {
+		if len(shared) == MaxCloned {
 			length = e.Off - fromOff
 			return meta.Stop
 		}

@@ -100,11 +100,11 @@ func TestAppendsMakeOneExtent(t *testing.T) {
 func TestCloneOfManyExtentsIsShort(t *testing.T) {
 	tx := newMemory().tx()
 	from, to := must(tx.Create(Root, "from", fileSpec)).Ino, must(tx.Create(Root, "to", fileSpec)).Ino
-	for i := range uint64(maxCloned + 5) {
+	for i := range uint64(MaxCloned + 5) {
 		must(tx.Write(from, 2*i, 1, i))
 	}
 	n, copied, err := tx.Clone(tx.Reader, from, 0, to, 0, MaxSize)
-	if err != nil || copied != 2*maxCloned || n.Size != copied || n.Allocated != maxCloned {
+	if err != nil || copied != 2*MaxCloned || n.Size != copied || n.Allocated != MaxCloned {
 		t.Errorf("%d bytes were copied to %+v: %v", copied, n, err)
 	}
 }

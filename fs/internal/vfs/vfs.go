@@ -14,6 +14,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/tree"
@@ -56,6 +57,8 @@ type Parts struct {
 	Data   *space.Reader
 	Policy CommitPolicy
 	Now    func() time.Time
+	// Damaged, if set, reports whether a segment is known or suspected to be degraded or lost.
+	Damaged func(segment.ID) bool
 }
 
 // An FS is safe for concurrent use.

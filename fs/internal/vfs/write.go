@@ -86,16 +86,3 @@ func (f *FS) Allocate(ino, off, length uint64, flags tree.AllocateFlags, free ui
 	})
 	return n, err
 }
-
-// Clone makes part of a file share the data of part of another, which may be in a snapshot. It returns the
-// target and the number of bytes, which may be less than was asked for.
-func (f *FS) Clone(fromIno, fromOff, toIno, toOff, length uint64) (n *tree.Inode, cloned uint64, err error) {
-	err = f.grow(func(t *tree.Tx) error {
-		source, own, err := find(t.Reader, fromIno)
-		if err == nil {
-			n, cloned, err = t.Clone(source, own, fromOff, toIno, toOff, length)
-		}
-		return err
-	})
-	return n, cloned, err
-}
