@@ -71,7 +71,12 @@ func (v *Volume) Segment(id segment.ID) (entry segment.Entry, needed bool, err e
 // those of its data, and the volume's metadata.
 func (v *Volume) SegmentsOf(path string) (entries []segment.Entry, err error) {
 	err = v.callLocal(func() error {
-		entries, err = v.local.SegmentsOf(path)
+		head, state := v.local.Freeze()
+		defer state.Close()
+		shown, _, path, err := treeOf(state, path)
+		if err == nil {
+			entries, err = v.local.SegmentsOf(head, shown, path)
+		}
 		return err
 	})
 	return entries, err

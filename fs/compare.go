@@ -65,6 +65,10 @@ func (v *Volume) Versions(ctx context.Context, path string) (list []Version, err
 		if copies, err := snapshot.AnyCopied(state); err != nil || copies {
 			return cmp.Or(err, snapshot.ErrCopied)
 		}
+		_, _, path, err := treeOf(state, path)
+		if err != nil {
+			return err
+		}
 		found, err := compare.Versions(state, path)
 		if err == nil && len(found) == 0 {
 			return fmt.Errorf("%q is neither in the volume nor in any snapshot: %w", path, fs.ErrNotExist)

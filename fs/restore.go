@@ -7,7 +7,6 @@ import (
 
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/fs/internal/restore"
-	"github.com/porfs/porfs/fs/internal/tree"
 )
 
 // A RestoreReport says what Restore has copied.
@@ -33,7 +32,7 @@ type RestoreProblem struct {
 // Restore copies a file or folder into the folder target, or the content of
 // the root if path is "/". It replaces files of the same name, follows no
 // symbolic link below target, and goes on after a problem with any one file.
-// progress may be nil.
+// As in a mount, /.snapshots/NAME leads into a snapshot. progress may be nil.
 func (v *Volume) Restore(ctx context.Context, path, target string, progress func(done, total int64)) (RestoreReport, error) {
 	report := RestoreReport{Problems: []RestoreProblem{}}
 	err := v.calls.Do(ctx, func(ctx context.Context) error {
@@ -41,8 +40,12 @@ func (v *Volume) Restore(ctx context.Context, path, target string, progress func
 		head, state := v.freezeShown()
 		defer state.Close()
 		report.Head, report.Time = cmp.Or(v.opts.Head, head.Number.String()), head.Time
+		shown, snapshot, path, err := treeOf(state, path)
+		if err != nil {
+			return err
+		}
 		job := restore.Job{
-			Tree: tree.Reader{Reader: state}, Files: v.files, Client: v.stores.Client, Progress: progress,
+			Tree: shown, Snapshot: snapshot, Files: v.files, Client: v.stores.Client, Progress: progress,
 			Problem: func(p restore.Problem) { report.Problems = append(report.Problems, RestoreProblem(p)) },
 			Reachable: func() error {
 				_, err := v.stores.Anchor.ListHeads(ctx, anchor.Number{1 << 62})

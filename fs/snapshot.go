@@ -9,7 +9,10 @@ import (
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/snapshot"
+	"github.com/porfs/porfs/fs/internal/snapshot/kept"
 	"github.com/porfs/porfs/fs/internal/snapshot/schedule"
+	"github.com/porfs/porfs/fs/internal/tree"
+	"github.com/porfs/porfs/fs/internal/vfs"
 	"github.com/porfs/porfs/internal/ctxsync"
 )
 
@@ -83,6 +86,16 @@ func (v *Volume) freezeShown() (journal.Head, meta.Snapshot) {
 		return v.local.Freeze()
 	}
 	return v.local.Head(), v.shown.Snapshot()
+}
+
+// treeOf returns the tree that a path leads into, as it would in a mount, and the path
+// within that. The snapshot is nil for the state's own tree.
+func treeOf(state meta.Reader, path string) (_ tree.Reader, _ *kept.Snapshot, rest string, err error) {
+	s, rest, err := vfs.SplitSnapshot(tree.Reader{Reader: state}, path)
+	if s != nil {
+		state = s.View(state)
+	}
+	return tree.Reader{Reader: state}, s, rest, err
 }
 
 // triesOtherKind reports whether opening has failed for going by the wrong format of snapshots.

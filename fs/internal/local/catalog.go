@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/tree"
 	"github.com/porfs/porfs/fs/internal/usage"
@@ -49,11 +50,10 @@ func (c *Copy) Segment(id segment.ID) (segment.Entry, bool, error) {
 	return segment.Entry{}, false, nil
 }
 
-// SegmentsOf returns the segments of a file's or folder's data, and those of the head's metadata.
-func (c *Copy) SegmentsOf(path string) ([]segment.Entry, error) {
-	head, state := c.Freeze()
-	defer state.Close()
-	n, err := tree.Reader{Reader: state}.Resolve(path)
+// SegmentsOf returns the segments of a file's or folder's data, and those of a head's
+// metadata. The state is what Freeze has returned with the head, or a snapshot in that.
+func (c *Copy) SegmentsOf(head journal.Head, state tree.Reader, path string) ([]segment.Entry, error) {
+	n, err := state.Resolve(path)
 	if err != nil {
 		return nil, err
 	}

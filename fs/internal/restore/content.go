@@ -10,6 +10,7 @@ import (
 
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/tree"
+	"github.com/porfs/porfs/fs/internal/vfs"
 )
 
 const chunkSize = 1 << 20
@@ -34,7 +35,7 @@ func (j *Job) copyData(ctx context.Context, n *tree.Inode, to place, name string
 	if err != nil {
 		return 0, nil, err
 	}
-	c := &fileCopy{Job: j, ino: n.Ino, out: os.NewFile(uintptr(fd), name)}
+	c := &fileCopy{Job: j, ino: vfs.NumberIn(j.Snapshot, n.Ino), out: os.NewFile(uintptr(fd), name)}
 	before := j.done
 	var off, end uint64 // of the adjoining extents that are still to be copied
 	err = j.Tree.Extents(n, 0, n.Size, func(e tree.Extent) (err error) {
@@ -58,7 +59,7 @@ func (j *Job) copyData(ctx context.Context, n *tree.Inode, to place, name string
 
 // checkUnchanged notices that reads have followed a writer to a later head.
 func (j *Job) checkUnchanged(n *tree.Inode) error {
-	if now, err := j.Files.GetAttr(n.Ino); err != nil || !now.Ctime.Equal(n.Ctime) {
+	if now, err := j.Files.GetAttr(vfs.NumberIn(j.Snapshot, n.Ino)); err != nil || !now.Ctime.Equal(n.Ctime) {
 		return errChanged
 	}
 	return nil

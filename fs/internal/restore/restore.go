@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/snapshot/kept"
 	"github.com/porfs/porfs/fs/internal/tree"
 	"github.com/porfs/porfs/fs/internal/vfs"
 )
@@ -33,6 +34,8 @@ type Problem struct {
 type Job struct {
 	Tree  tree.Reader // does not change
 	Files *vfs.FS
+	// Snapshot, if set, is the one among those of Files whose tree that is.
+	Snapshot *kept.Snapshot
 	// Client serves to find out which bytes a failed read lacked.
 	Client *segment.Client
 	// Reachable tells a store that is down, which ends the job, from one that
