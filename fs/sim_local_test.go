@@ -40,8 +40,10 @@ func (s *simulation) crash() string {
 		return ""
 	}
 	var shown, spooled []string
+	var placed uint64
 	if p.writer != nil {
 		s.note("%s", s.write(p))
+		placed = p.local.Head().Placed
 		shown, spooled = s.fileNames(p), s.spooled(p)
 	}
 	survives, whole := m.disk, !power || synced
@@ -52,7 +54,9 @@ func (s *simulation) crash() string {
 		survives = m.disk.CrashClone(vfs.CrashCloneCfg{})
 	}
 	s.kill(p)
-	m.disk = survives
+	if m.disk = survives; p.local.Head().Placed != placed {
+		spooled = nil // a flush has ended meanwhile, so the files may be in the stores alone
+	}
 	what := fmt.Sprintf("%s is killed, after sync(1): %v, power lost: %v", m.name, synced, power)
 	if !whole {
 		lost := func(name string) bool { return !slices.Contains(p.fsynced, name) }
