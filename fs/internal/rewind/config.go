@@ -96,7 +96,10 @@ func (l Later) Rivals(read func(slot int) (*anchor.Sealed, error)) (rivals []str
 			rivals = append(rivals, l.then.Stores[slot])
 		}
 	}
-	// A store that was added since is not asked, as a thief may have named it.
+	if l.then.Slot >= 0 && slices.Contains(l.latest.Stores, l.then.Stores[l.then.Slot]) {
+		return rivals // stores that were added since are left out again
+	}
+	// The volume has left this store, and lives on elsewhere. Those places are not asked, as a thief may have named them.
 	for _, address := range l.latest.Stores {
 		if address != "" && !slices.Contains(l.then.Stores, address) {
 			rivals = append(rivals, address)
@@ -111,14 +114,18 @@ func (l Later) isLater(sealed *anchor.Sealed) bool {
 		return slices.Contains(sealed.Volumes(), l.then.Volume) && sealed.Key() > l.then.Current().Key
 	}
 	later := c.Generation > l.then.Generation
-	c.Generation = l.then.Generation // another rewind may have raised it
+	// The rewind of that store may have outranked it already.
+	c.Generation, c.Stores = l.then.Generation, c.Stores[:min(len(c.Stores), len(l.then.Stores))]
 	return later && !reflect.DeepEqual(c, l.then.Config)
 }
 
 // Outrank writes the earlier configuration under a new generation. That is at least the
 // time in milliseconds, since a generation under another key cannot be read.
 func (j *Job) Outrank(ctx context.Context, l Later) error {
-	c := l.then.Config
+	c := l.then.Clone()
+	for c.Format > 1 && len(c.Stores) < len(l.latest.Stores) {
+		c.Stores = append(c.Stores, "") // as if a store that was added had been removed
+	}
 	c.Generation = max(l.latest.Generation+1, uint64(time.Now().UnixMilli()))
 	return j.write(ctx, func(ctx context.Context) error {
 		return anchor.PutConfig(ctx, j.Store, c, l.then.Master, l.then.Slot)

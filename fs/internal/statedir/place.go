@@ -32,6 +32,9 @@ func Register(home string, config anchor.Config, master keystore.MasterKey, slot
 	} else if err != nil {
 		d = blank(home, config.Volume)
 	}
+	if old := d.record.Config; config.Generation > old.Generation && (len(config.Shapes) < len(old.Shapes) || config.Format < old.Format) {
+		return nil, fmt.Errorf("%s %w; if that is intended, move %s away", loc.Name(), anchor.ErrDiverged, d.Path())
+	}
 	if err = d.TakeKey(config, master); errors.Is(err, os.ErrNotExist) {
 		err = d.Adopt(config)
 	}

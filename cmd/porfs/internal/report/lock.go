@@ -73,10 +73,11 @@ func Rewind(w io.Writer, r fs.RewindReport) {
 		fmt.Fprintf(w, "Data was ALREADY MISSING from this store at that time: %s. Try an earlier time.\n", ui.Text(r.Missing))
 	}
 	if len(r.Rivals) > 0 {
-		fmt.Fprintln(w, "The configuration has changed since then. The later passphrase, key and lock PREVAIL until all stores have been rewound to this time.")
+		fmt.Fprintln(w, "The configuration has changed since then, and the later passphrase, key and lock PREVAIL wherever one of the stores below is used.")
+		fmt.Fprintln(w, "Rewind those that the volume had at that time too.")
 		list(w, "The stores that hold a later configuration, or could not be asked", r.Rivals, len(r.Rivals))
 	} else if r.Reconfigured {
-		fmt.Fprintln(w, "The configuration has changed since then. The rewind brings back the passphrase, the key, the lock and the settings of that time.")
+		fmt.Fprintln(w, "The configuration has changed since then. The rewind brings back the passphrase, the key, the lock, the stores and the settings of that time.")
 	}
 	if r.NoLock {
 		fmt.Fprintln(w, "The volume had no lock at that time, and has none after the rewind until you run 'porfs lock --for TIME'.")
