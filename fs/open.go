@@ -93,6 +93,10 @@ func (v *Volume) open(ctx context.Context) error {
 	if err := v.local.ClaimSpool(); err != nil {
 		return err
 	}
+	// The first head gives every store the newest configuration, after which none shows that it has gone back.
+	if err := v.locks.Review(ctx, v.moved); err != nil {
+		_ = v.state.dir.SetLockProblem("a store may hold objects that the last extension did not lock") // otherwise audits come upon it
+	}
 	// No file may change before the first head, which settles what became of the last one.
 	if err := v.writer.Start(ctx); err != nil {
 		return err

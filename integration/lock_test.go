@@ -361,6 +361,51 @@ func TestExtensionWritesAHiddenHeadAgain(t *testing.T) {
 	}
 }
 
+func TestStoreIsProtectedOnlyOnceItsObjectsAreLocked(t *testing.T) {
+	t.Parallel()
+	for name, change := range map[string]func(*machine, store) store{
+		"it comes back": func(m *machine, s store) store {
+			m.must("store", "move", s.url, m.path("disk"))
+			m.must("store", "move", m.path("disk"), s.url)
+			return s
+		},
+		"it replaces another": func(m *machine, s store) store {
+			next := newLockingStore(m.t)
+			m.must("store", "add", m.path("disk"))
+			m.must("store", "replace", s.url, next.url)
+			return next
+		},
+		"it is a copy": func(m *machine, s store) store {
+			next := newLockingStore(m.t)
+			for _, o := range s.List(storePrefix) {
+				next.Put(o.Key, s.Get(o.Key))
+			}
+			m.must("sync", next.url)
+			if status := m.lockStatus("audit", "status"); !status.Lock.Until.IsZero() {
+				m.t.Errorf("in the copy the status is %+v", status)
+			}
+			m.must("lock")
+			return next
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			m, s := newMachine(t), newLockingStore(t)
+			m.lockedVolume(s)
+			change(m, s).wantLocked(t, m.wantProtected(30))
+		})
+	}
+}
+
+// wantProtected returns until when the status says that the volume is protected, which is for at least some days.
+func (m *machine) wantProtected(days time.Duration) time.Time {
+	m.t.Helper()
+	status := m.lockStatus("audit", "status")
+	if time.Until(status.Lock.Until) < days*24*time.Hour || status.Lock.Warning != "" {
+		m.t.Fatalf("the status is %+v", status)
+	}
+	return status.Lock.Until
+}
+
 func TestPeriodThatIsWithdrawnLocksNothingMore(t *testing.T) {
 	t.Parallel()
 	m, proxy := behindProxy(t)

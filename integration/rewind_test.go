@@ -3,6 +3,7 @@ package integration
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 	"time"
 )
@@ -79,6 +80,9 @@ func TestRewindGoesBackPastAChangeOfKeyOrParity(t *testing.T) {
 			for _, args := range [][]string{{"audit", "run", "--full"}, {"sync", "--accept-rollback"}, {"sync", "--keep-local"}} {
 				m.with("PORFS_PASSPHRASE=").refuses("a rewind", args...)
 			}
+			if name == "parity" { // another way to write the address has the configuration read afresh
+				m.refuses("a rewind", "sync", s.url+"?region=us-east-1")
+			}
 			s.wantAsLocked(t)
 			check(t, os.RemoveAll(m.home))
 			m.setPassphrase("key", "rotate", s.url).must("audit", "run")
@@ -98,6 +102,71 @@ func TestLaterSettingsPrevailUntilAllStoresAreRewound(t *testing.T) {
 	m.must("audit", "run", "--full")
 	first.wantAsLocked(t)
 	second.wantAsLocked(t)
+}
+
+func TestLaterExtensionDoesNotCountForARewoundStore(t *testing.T) {
+	t.Parallel()
+	m, s := newMachine(t), newLockingStore(t)
+	before := m.lockedVolume(s, "--also", m.path("disk"))
+	mnt := m.mount(s.url)
+	check(t, os.Remove(mnt.path("file")))
+	collectGarbage(m, "--grace", "0")
+	m.must("lock", "--for", "300d")
+	mnt.umount()
+	check(t, os.Rename(m.path("disk"), m.path("unplugged")))
+	m.fails(0, "PREVAIL", "store", "rewind", s.url, "--as-of", before)
+	m.must("sync", "--accept-rollback")
+	if status := m.lockStatus("audit", "status"); !status.Lock.Until.IsZero() || status.Lock.Warning == "" {
+		t.Errorf("before the next extension the status is %+v", status)
+	}
+	m.must("lock")
+	s.wantLocked(t, m.wantProtected(300))
+}
+
+func TestRewindLeavesOutAStoreThatWasAddedSince(t *testing.T) {
+	t.Parallel()
+	m, s, added := newMachine(t), newLockingStore(t), newLockingStore(t)
+	before := m.lockedVolume(s)
+	m.must("store", "add", added.url)
+	mnt := m.mount(s.url)
+	check(t, os.Remove(mnt.path("file")))
+	collectGarbage(m, "--grace", "0")
+	mnt.umount()
+	kept := added.List(storePrefix)
+	m.must("store", "rewind", s.url, "--as-of", before)
+	m.refuses("--accept-rollback", "sync", s.url)
+	m.must("sync", s.url, "--accept-rollback")
+	collectGarbage(m, "--grace", "0")
+	m.must("audit", "run", "--full")
+	if s.wantAsLocked(t); !slices.Equal(added.List(storePrefix), kept) {
+		t.Error("the store that was left out has changed")
+	}
+}
+
+func TestRewindOfAStoreThatHasLeftLeavesTheVolumeAlone(t *testing.T) {
+	t.Parallel()
+	m, old, next := newMachine(t), newLockingStore(t), newLockingStore(t)
+	before := m.lockedVolume(old)
+	m.must("store", "move", old.url, next.url)
+	m.fails(0, "PREVAIL", "store", "rewind", old.url, "--as-of", before)
+	wantRandom(t, filepath.Join(restored(t, old.url), "file"), 1, 1<<20)
+	m.run("snapshot", "list", old.url)
+	m.fails(0, next.url, "store", "list")
+	m.must("audit", "run", next.url)
+}
+
+func TestGovernanceLocksAreExtendedOverComplianceOnes(t *testing.T) {
+	t.Parallel()
+	m, s := newMachine(t), newLockingStore(t)
+	before := m.lockedVolume(s)
+	m.must("lock", "--mode", "compliance", "--yes")
+	m.must("store", "rewind", s.url, "--as-of", before)
+	m.must("lock", "--for", "60d", "--accept-rollback")
+	s.wantLocked(t, m.wantProtected(60))
+	wantRandom(t, filepath.Join(restored(t, s.url), "file"), 1, 1<<20)
+	if top := s.Versions(storePrefix + "segments/")[0]; !s.Destroy(top, true) {
+		t.Error("a compliance lock has been extended")
+	}
 }
 
 func TestRewindRefusesATimeOfWhichNoHeadIsLeft(t *testing.T) {

@@ -50,6 +50,8 @@ type Anchor struct {
 	inUse  Config         // the one that the pool follows
 	ring   keyring        // of that one
 	held   map[int]uint64 // by slot, the generation that the store was last seen to hold
+
+	olderLocks backend.StoreSet // see OlderLocks
 }
 
 // New returns the anchor of the volume that config describes. It makes no request.
@@ -68,6 +70,9 @@ func (a *Anchor) Use(config Config, master keystore.MasterKey) {
 		if slot >= len(config.Stores) || slot >= len(a.inUse.Stores) || config.Stores[slot] != a.inUse.Stores[slot] {
 			delete(a.held, slot)
 		}
+	}
+	if config.Lock != nil {
+		a.olderLocks &= config.SlotsAt(config.Lock.Covered)
 	}
 	a.inUse, a.ring = config, keyring{config.FormatNumber(), config.Current().Key, config.Keys(master)}
 	if config.Generation >= a.config.Generation {

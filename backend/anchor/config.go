@@ -267,6 +267,7 @@ func (*KeyChangedError) Unwrap() error { return ErrKeyChanged }
 // slot's, and adopts its configuration if that is newer. A store whose copies
 // are gone or damaged passes: repair writes them again.
 func (a *Anchor) checkStore(ctx context.Context, slot int, store backend.Store) error {
+	inUse := a.InUse()
 	sealed, err := ReadConfig(ctx, store)
 	if errors.Is(err, ErrNoVolume) || errors.Is(err, ErrUnreadable) {
 		return nil
@@ -286,9 +287,12 @@ func (a *Anchor) checkStore(ctx context.Context, slot int, store backend.Store) 
 		return ErrDiverged
 	case err == nil:
 		a.adopt(slot, c)
+		a.noteOlderLock(slot, c, inUse)
 	case !slices.Contains(sealed.Volumes(), a.Config().Volume):
 		return fmt.Errorf("%w (%s) than the one this machine knows there (%s)",
 			ErrOtherVolume, sealed.Volumes()[0], a.Config().Volume)
+	case sealed.Key() < keys.current:
+		a.noteOlderLock(slot, Config{}, inUse)
 	}
 	return nil
 }

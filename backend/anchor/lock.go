@@ -81,6 +81,39 @@ func (c Config) ProtectedUntil() time.Time {
 	return c.Lock.Until
 }
 
+// Uncovered returns the lock without its claim on the stores at some addresses. l may be nil.
+func (l *Lock) Uncovered(matches func(address string) bool) *Lock {
+	if l == nil {
+		return nil
+	}
+	rest := *l
+	rest.Covered = slices.DeleteFunc(slices.Clone(l.Covered), matches)
+	return &rest
+}
+
+// noteOlderLock is told what a store holds, and which configuration was in use before that was read.
+func (a *Anchor) noteOlderLock(slot int, held, inUse Config) {
+	claim, old := inUse.Lock, held.Lock
+	if held.Generation >= inUse.Generation || !claim.Active() || !inUse.SlotsAt(claim.Covered).Has(slot) ||
+		old.Active() && held.SlotsAt(old.Covered).Has(slot) && old.Mode == claim.Mode && !old.Until.Before(claim.Until) {
+		return
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.olderLocks |= backend.StoresOf(slot)
+}
+
+// OlderLocks returns the stores that the lock claims to cover, and that have shown a configuration from
+// before that claim. They may have been rewound, to objects that the last extension did not lock.
+func (a *Anchor) OlderLocks() backend.StoreSet {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if !a.inUse.Lock.Active() {
+		return 0
+	}
+	return a.olderLocks & a.inUse.SlotsAt(a.inUse.Lock.Covered)
+}
+
 // Lockable reports whether an object is one that a reader can need. Claims and the like are not.
 func Lockable(name string) bool {
 	return segment.IsPieceName(name) || isHeadName(name) || isConfigName(name)

@@ -114,6 +114,9 @@ func (s *Store) retain(ctx context.Context, name string, want backend.Retention)
 			want.Until = held.Until
 		}
 		return s.putRetention(ctx, name, want, true)
+	case held.Mode == backend.Compliance && want.Mode == backend.Governance:
+		// Only the same mode could extend it, and nobody has asked for that. A copy can have the other.
+		return s.aboutLock(s.copyToTop(backend.WithRetention(ctx, want), backend.Version{Object: backend.Object{Name: name}}))
 	}
 	return refusal
 }

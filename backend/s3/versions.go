@@ -90,11 +90,16 @@ func (s *Store) ReadVersion(ctx context.Context, v backend.Version, off int64, b
 
 // Revive implements backend.Versioned, with a copy within the server.
 func (s *Store) Revive(ctx context.Context, v backend.Version) error {
-	source := url.URL{Path: s.bucket + "/" + *s.key(v.Name), RawQuery: "versionId=" + url.QueryEscape(v.ID)}
-	in := &sdk.CopyObjectInput{
-		Bucket: &s.bucket, Key: s.key(v.Name), MetadataDirective: types.MetadataDirectiveReplace,
-		CopySource: aws.String(strings.ReplaceAll(source.EscapedPath(), "+", "%2B") + "?" + source.RawQuery),
+	return s.explain(ctx, "bring back "+v.Name, s.copyToTop(ctx, v))
+}
+
+// copyToTop takes a version without an ID for the current one.
+func (s *Store) copyToTop(ctx context.Context, v backend.Version) error {
+	source := strings.ReplaceAll((&url.URL{Path: s.bucket + "/" + *s.key(v.Name)}).EscapedPath(), "+", "%2B")
+	if v.ID != "" {
+		source += "?versionId=" + url.QueryEscape(v.ID)
 	}
+	in := &sdk.CopyObjectInput{Bucket: &s.bucket, Key: s.key(v.Name), MetadataDirective: types.MetadataDirectiveReplace, CopySource: &source}
 	var err error
 	if in.ObjectLockMode, in.ObjectLockRetainUntilDate, err = s.lockOf(ctx); err == nil {
 		err = s.credentials.sign(ctx, func(signed func(*sdk.Options)) error {
@@ -106,9 +111,9 @@ func (s *Store) Revive(ctx context.Context, v backend.Version) error {
 		})
 	}
 	if in.ObjectLockMode != "" {
-		err = s.asLockError(err)
+		return s.asLockError(err)
 	}
-	return s.explain(ctx, "bring back "+v.Name, err)
+	return err
 }
 
 // Destroy implements backend.Versioned.

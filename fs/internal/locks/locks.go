@@ -130,6 +130,9 @@ func (k *Keeper) probe(ctx context.Context, config anchor.Config) (locking, othe
 // Set puts a lock to use as Plan has it, and returns once all objects are locked.
 func (k *Keeper) Set(ctx context.Context, period time.Duration, mode backend.LockMode, progress func(done, total int64)) (p Plan, err error) {
 	err = k.alone(ctx, func() error {
+		if err := k.uncover(ctx, k.Stores.Anchor.OlderLocks()); err != nil {
+			return err
+		}
 		if p, err = k.Plan(ctx, period, mode); err != nil {
 			return err
 		}
@@ -146,6 +149,24 @@ func (k *Keeper) Set(ctx context.Context, period time.Duration, mode backend.Loc
 		return err
 	})
 	return p, err
+}
+
+// Review is for a writer that has just opened. It takes back the claim of protection in the stores
+// that have gone back in time, or in all if the volume has moved. The next extension makes it anew.
+func (k *Keeper) Review(ctx context.Context, moved bool) error {
+	slots := k.Stores.Anchor.OlderLocks()
+	if moved {
+		slots = k.Stores.Config().Slots()
+	}
+	return k.uncover(ctx, slots)
+}
+
+func (k *Keeper) uncover(ctx context.Context, slots backend.StoreSet) error {
+	config := k.Stores.Config()
+	if !config.Lock.Active() || config.SlotsAt(config.Lock.Covered)&slots == 0 {
+		return nil
+	}
+	return k.record(ctx, *config.Lock.Uncovered(func(address string) bool { return config.SlotsAt([]string{address})&slots != 0 }))
 }
 
 // End stops locking. What is locked stays so until its time.
@@ -191,5 +212,6 @@ func (k *Keeper) Due() bool {
 	}
 	probed := k.probed.Load()
 	unasked := config.SlotsAt(lock.Stores) != config.Slots() && (probed == nil || !slices.Equal(*probed, config.Stores))
-	return unasked || !slices.Equal(lock.Covered, lock.Stores) || config.ProtectedUntil().Sub(k.Now()) < lock.Period() || k.State.LockProblem() != ""
+	inDoubt := k.State.LockProblem() != "" || k.Stores.Anchor.OlderLocks() != 0
+	return unasked || inDoubt || !slices.Equal(lock.Covered, lock.Stores) || config.ProtectedUntil().Sub(k.Now()) < lock.Period()
 }

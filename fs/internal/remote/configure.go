@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
@@ -48,6 +49,11 @@ func (s *Stores) Reconfigure(ctx context.Context, change func(*anchor.Config) (*
 		t.master = *master
 	}
 	t.config.Generation = generation
+	// What is copied to a store that joins has no lock, whatever that store held when it was last a member.
+	before := s.Config().Stores
+	t.config.Lock = t.config.Lock.Uncovered(func(address string) bool {
+		return !slices.Contains(before, address) || !slices.Contains(t.config.Stores, address)
+	})
 	if err := t.config.CheckReadable(); err != nil {
 		return err
 	}

@@ -41,7 +41,11 @@ func (s *Stores) Replace(ctx context.Context, slot int, loc location.Location) e
 		old := pool.At(slot)
 		pool.Replace(slot, store)
 		spare := s.Client.Shape().Spare()
-		if err := s.Anchor.UpdateConfig(ctx, spare, func(c *anchor.Config) { c.Stores[slot] = loc.String() }); err != nil {
+		err := s.Anchor.UpdateConfig(ctx, spare, func(c *anchor.Config) {
+			c.Lock = c.Lock.Uncovered(func(address string) bool { return address == c.Stores[slot] || address == loc.String() })
+			c.Stores[slot] = loc.String()
+		})
+		if err != nil {
 			pool.Replace(slot, old)
 			return err
 		}

@@ -47,16 +47,10 @@ var Audit = define("audit run", func(ctx context.Context, s *session.Session, ar
 		}
 	}
 	status, err := s.Auditor.Audit(ctx, req)
-	if err != nil || args.NoRepair || status.Lock == nil || !extendLocks(ctx, s, show) {
+	if err != nil || args.NoRepair {
 		return status, err
 	}
-	after, err := s.Auditor.Summary()
-	if err == nil {
-		if status.Lock = after.Lock; status.State == audit.Healthy {
-			status.Action = after.Action
-		}
-	}
-	return status, err
+	return withLocksExtended(ctx, s, status, show)
 })
 
 // Repair rebuilds what is known to be damaged or missing.

@@ -60,3 +60,17 @@ func extendLocks(ctx context.Context, s *session.Session, show Progress) bool {
 	}
 	return due
 }
+
+// withLocksExtended is extendLocks after an audit or a repair, whose status it brings up to date.
+func withLocksExtended(ctx context.Context, s *session.Session, status *audit.Status, show Progress) (*audit.Status, error) {
+	if status.Lock == nil || !extendLocks(ctx, s, show) {
+		return status, nil
+	}
+	after, err := s.Auditor.Summary()
+	if err == nil {
+		if status.Lock = after.Lock; status.State == audit.Healthy {
+			status.Action = after.Action
+		}
+	}
+	return status, err
+}

@@ -46,5 +46,9 @@ var ReplaceStore = define("store replace", func(ctx context.Context, s *session.
 		return nil, err
 	}
 	show(ui.Step{Note: fmt.Sprintf("store %d is now %s; if this is interrupted, 'porfs repair' fills it in", args.Slot, loc.Name())})
-	return s.Auditor.Repair(ctx, SegmentProgress(show))
+	status, err := s.Auditor.Repair(ctx, SegmentProgress(show))
+	if err != nil {
+		return status, err
+	}
+	return withLocksExtended(ctx, s, status, show)
 })
