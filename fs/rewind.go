@@ -55,6 +55,8 @@ type RewindReport struct {
 	// again, unless there are Rivals: other stores that hold a later configuration, or that could not be asked.
 	Reconfigured bool     `json:"reconfigured,omitempty"`
 	Rivals       []string `json:"later_configuration_in,omitempty"`
+	// LeftOut are the stores that have joined the volume since, and that the rewind takes out of it again. Their objects stay.
+	LeftOut []string `json:"stores_left_out,omitempty"`
 	// Reshaped says that the key, the parity or the format has changed since. A machine that has seen that must start afresh.
 	Reshaped bool `json:"reshaped,omitempty"`
 }
@@ -91,8 +93,9 @@ func (h Home) Rewind(ctx context.Context, loc location.Location, opts RewindOpti
 	m, err := h.checkRewind(ctx, loc, job, opts, &report)
 	var later rewind.Later
 	if err == nil && report.Head != "" {
-		if later, report.Rivals, err = h.since(ctx, job, m); err == nil {
-			report.Reconfigured, report.Reshaped = later.Any(), later.Reshaped()
+		later, report.Rivals, err = h.since(ctx, job, m)
+		if report.Reconfigured = later.Any(); err == nil && len(report.Rivals) == 0 {
+			report.LeftOut, report.Reshaped = later.Added(), later.Reshaped()
 		}
 	}
 	if err != nil || opts.DryRun {

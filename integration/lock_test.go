@@ -279,12 +279,14 @@ func TestLockNeedsStoresThatCanGiveTheVolumeBack(t *testing.T) {
 	}
 }
 
+var waysToHide = map[string]func(store, testenv.Object){
+	"deleted":     func(s store, o testenv.Object) { s.Delete(o.Key) },
+	"overwritten": func(s store, o testenv.Object) { s.Put(o.Key, make([]byte, o.Size)) },
+}
+
 func TestProtectionIsNotExtendedOverHiddenPieces(t *testing.T) {
 	t.Parallel()
-	for name, spoil := range map[string]func(store, testenv.Object){
-		"deleted":     func(s store, o testenv.Object) { s.Delete(o.Key) },
-		"overwritten": func(s store, o testenv.Object) { s.Put(o.Key, make([]byte, o.Size)) },
-	} {
+	for name, spoil := range waysToHide {
 		t.Run(name, func(t *testing.T) {
 			m, s := newMachine(t), newLockingStore(t)
 			mnt := m.mount(s.url, "--init")
@@ -314,44 +316,35 @@ func TestProtectionIsNotExtendedOverHiddenPieces(t *testing.T) {
 
 func TestExtensionCoversWhatWasHiddenDuringAnEarlierAttempt(t *testing.T) {
 	t.Parallel()
-	for name, hide := range map[string]func(store, testenv.Object){
-		"deleted":     func(s store, o testenv.Object) { s.Delete(o.Key) },
-		"overwritten": func(s store, o testenv.Object) { s.Put(o.Key, make([]byte, o.Size)) },
-	} {
+	for name, hide := range waysToHide {
 		t.Run(name, func(t *testing.T) {
 			m, s := newMachine(t), newLockingStore(t)
-			mnt := m.mount(s.url, "--init")
-			writeRandom(t, mnt.path("file"), 1, 1<<20)
-			mnt.umount()
-			m.must("lock", "--for", "1d")
+			m.lockedVolume(s)
 			for _, o := range s.List(storePrefix + "segments/") {
 				hide(s, o)
 			}
-			m.fails(1, "not extended", "lock", "--for", "30d")
+			m.fails(1, "not extended", "lock", "--for", "60d")
 			for _, v := range s.Versions(storePrefix + "segments/") {
 				if v.Latest && !s.Destroy(v, true) {
 					t.Fatalf("%+v stays on top", v)
 				}
 			}
-			m.must("lock", "--for", "30d")
-			s.wantLocked(t, m.lockStatus("audit", "status").Lock.Until)
+			m.must("lock", "--for", "60d")
+			s.wantLocked(t, m.wantProtected(60))
 		})
 	}
 }
 
 func TestExtensionWritesAHiddenHeadAgain(t *testing.T) {
 	t.Parallel()
-	for name, hide := range map[string]func(store, string){
-		"deleted":     func(s store, key string) { s.Delete(key) },
-		"overwritten": func(s store, key string) { s.Put(key, []byte("pay up")) },
-	} {
+	for name, hide := range waysToHide {
 		t.Run(name, func(t *testing.T) {
 			m, s := newMachine(t), newLockingStore(t)
 			mnt := m.mount(s.url, "--init", "--audit-every", "off")
 			writeRandom(t, mnt.path("file"), 1, 1<<20)
 			m.must("lock", "--for", "1d")
 			for _, o := range s.List(storePrefix + "heads/") {
-				hide(s, o.Key)
+				hide(s, o)
 			}
 			m.must("lock", "--for", "30d")
 			mnt.kill()

@@ -133,7 +133,7 @@ func TestRewindLeavesOutAStoreThatWasAddedSince(t *testing.T) {
 	collectGarbage(m, "--grace", "0")
 	mnt.umount()
 	kept := added.List(storePrefix)
-	m.must("store", "rewind", s.url, "--as-of", before)
+	m.fails(0, added.url, "store", "rewind", s.url, "--as-of", before)
 	m.refuses("--accept-rollback", "sync", s.url)
 	m.must("sync", s.url, "--accept-rollback")
 	collectGarbage(m, "--grace", "0")

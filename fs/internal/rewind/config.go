@@ -96,16 +96,18 @@ func (l Later) Rivals(read func(slot int) (*anchor.Sealed, error)) (rivals []str
 			rivals = append(rivals, l.then.Stores[slot])
 		}
 	}
-	if l.then.Slot >= 0 && slices.Contains(l.latest.Stores, l.then.Stores[l.then.Slot]) {
-		return rivals // stores that were added since are left out again
-	}
-	// The volume has left this store, and lives on elsewhere. Those places are not asked, as a thief may have named them.
-	for _, address := range l.latest.Stores {
-		if address != "" && !slices.Contains(l.then.Stores, address) {
-			rivals = append(rivals, address)
-		}
+	if l.then.Slot < 0 || !slices.Contains(l.latest.Stores, l.then.Stores[l.then.Slot]) {
+		// The volume has left this store, and lives on elsewhere. Those places are not asked, as a thief may have named them.
+		return append(rivals, l.Added()...)
 	}
 	return rivals
+}
+
+// Added returns the addresses of the stores that have joined the volume since.
+func (l Later) Added() []string {
+	return slices.DeleteFunc(slices.Clone(l.latest.Stores), func(address string) bool {
+		return address == "" || slices.Contains(l.then.Stores, address)
+	})
 }
 
 func (l Later) isLater(sealed *anchor.Sealed) bool {

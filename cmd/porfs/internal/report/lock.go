@@ -78,6 +78,7 @@ func Rewind(w io.Writer, r fs.RewindReport) {
 		list(w, "The stores that hold a later configuration, or could not be asked", r.Rivals, len(r.Rivals))
 	} else if r.Reconfigured {
 		fmt.Fprintln(w, "The configuration has changed since then. The rewind brings back the passphrase, the key, the lock, the stores and the settings of that time.")
+		list(w, "The stores that were added since, and that it takes OUT of the volume without emptying them", r.LeftOut, len(r.LeftOut))
 	}
 	if r.NoLock {
 		fmt.Fprintln(w, "The volume had no lock at that time, and has none after the rewind until you run 'porfs lock --for TIME'.")
@@ -95,7 +96,7 @@ func Rewind(w io.Writer, r fs.RewindReport) {
 	if r.Head != "" && r.Missing == "" {
 		fmt.Fprintln(w, "Next, run 'porfs audit run --full'. A machine that has seen a later state needs --accept-rollback once.")
 	}
-	if r.Reshaped && len(r.Rivals) == 0 {
+	if r.Reshaped {
 		fmt.Fprintln(w, "One that has seen the later key, parity or format must start afresh: move the volume's state folder away there.")
 	}
 	list(w, "The volume's other stores, which are as they were", r.Others, len(r.Others))
