@@ -56,6 +56,8 @@ type plan struct {
 	todo   []tree.Extent // not cut yet; by address, and apart
 	pieces []piece       // not packed yet; by address
 	tails  []tail        // by address
+
+	scattered map[uint64]bool // the files whose extents in the latest window are out of order
 }
 
 // add takes the extents that have the addresses of a range, which follows all earlier ones.
@@ -107,14 +109,20 @@ func (p *plan) take(r space.Range) (taken []tree.Extent) {
 	return taken
 }
 
-// follows reports whether a file's bytes go on from one extent in another. They do so
-// across a hole too, if they were written in that order, as a copy of a sparse file is.
+// follows reports whether a file's bytes go on from one extent in another. They do so across
+// a hole too, as in the copy of a sparse file, unless the file is written in a scattered order.
 func (p *plan) follows(e, before tree.Extent) bool {
-	return e.Ino == before.Ino && (e.Off == before.End || e.Off > before.End && e.Addr > before.Addr && p.isHole(e.Ino, before.End, e.Off))
+	return e.Ino == before.Ino && (e.Off == before.End || e.Off > before.End && !p.scattered[e.Ino] && p.isHole(e.Ino, before.End, e.Off))
 }
 
 func (p *plan) cutWindow(extents []tree.Extent) {
 	slices.SortFunc(extents, func(a, b tree.Extent) int { return cmp.Or(cmp.Compare(a.Ino, b.Ino), cmp.Compare(a.Off, b.Off)) })
+	p.scattered = map[uint64]bool{}
+	for i := 1; i < len(extents); i++ {
+		if e, before := extents[i], extents[i-1]; e.Ino == before.Ino && e.Addr < before.Addr {
+			p.scattered[e.Ino] = true
+		}
+	}
 	known, tails := len(p.pieces), []tail(nil)
 	for len(extents) > 0 {
 		n := 1
