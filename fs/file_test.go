@@ -30,8 +30,12 @@ func (s *session) furnish() []string {
 	must(s.t, s.MkdirAll(ctx, "/dir/sub", 0o750))
 	must(s.t, s.Mkdir(ctx, "many", 0o755|fs.ModeSticky))
 	s.put("empty", "").put("dir/sub/small", "small").put("dir/large", noise(newRand(1), 5000, false)).put("dir/ünïcode name", "text")
-	for i := range 300 { // more than a page of entries
-		must(s.t, s.Mkdir(ctx, fmt.Sprint("many/", i*7%300), 0o700))
+	entries := 300 // more than a page
+	if testing.Short() {
+		entries = 30 // fstest's work grows with the square of that
+	}
+	for i := range entries {
+		must(s.t, s.Mkdir(ctx, fmt.Sprint("many/", i*7%entries), 0o700))
 	}
 	f, err := s.Create(ctx, "sparse")
 	must(s.t, err)

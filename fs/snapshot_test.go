@@ -221,6 +221,9 @@ func promised(plan Schedule, taken []time.Time) (keep []int) {
 
 // A machine is used by day, sleeps at night and for some holidays, and has its clock set wrongly now and then.
 func TestAYearOfTheSchedule(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long, and starts no goroutines that other tests do not")
+	}
 	for seed, plan := range []Schedule{{Hourly: 24, Daily: 7, Weekly: 4, Monthly: 6}, {Daily: 30, Monthly: 24}} {
 		w, rng := smallWorld(t), newRand(seed)
 		w.inline = true
