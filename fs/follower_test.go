@@ -5,6 +5,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/segment"
@@ -73,12 +74,13 @@ func TestScheduledSnapshotOpensBeforeTheNextFlush(t *testing.T) {
 	s := m.write()
 	must(t, s.SetSchedule(s.ctx, Schedule{Daily: 1}))
 	must(t, s.put("a", old["a"]).FollowSchedule(s.ctx))
-	name := s.put("a", "new").snapshotNames()[0]
+	s.openSnapshot(s.put("a", "new").snapshotNames()[0]).want(old).close()
+
+	m.pass(24 * time.Hour)
+	must(t, s.FollowSchedule(s.ctx))
 	m.unplug()
-	_, err := s.OpenSnapshot(s.ctx, name)
+	_, err := s.OpenSnapshot(s.ctx, s.snapshotNames()[0])
 	wantError(t, err, "only on this machine")
-	m.hook(nil)
-	s.openSnapshot(name).want(old).close()
 }
 
 // Whatever the writer is doing, a follower that it has prepared for holds what a new machine
