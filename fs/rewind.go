@@ -144,7 +144,7 @@ func (m moment) takeAddress(ctx context.Context, store backend.Store, states []*
 			return err
 		}
 	}
-	return anchor.New(backend.NewPool(backend.NewMember("the store", store)), m.Master, m.Config).DeleteLaterClaims(ctx)
+	return m.anchorIn(store).DeleteLaterClaims(ctx)
 }
 
 // checkRewind returns the volume of the time that is asked for or, to undo a rewind of a wrecked store, that of now.

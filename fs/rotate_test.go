@@ -94,9 +94,7 @@ func (s *session) audited() *audit.Status {
 
 func (m *machine) wantSnapshot(name string, files content) {
 	m.t.Helper()
-	snapshot, err := m.open(Options{Mode: Follow}).OpenSnapshot(m.t.Context(), name)
-	must(m.t, err)
-	(&session{Volume: snapshot, t: m.t}).want(files).close()
+	m.open(Options{Mode: Follow}).openSnapshot(name).want(files).close()
 }
 
 func TestMachineThatMissedARotation(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/history"
@@ -44,11 +45,20 @@ func requireNoFork(ctx context.Context, parts *Parts) (*history.Survey, error) {
 // secureHead fails unless the lease is held, and every store has sound copies
 // of the configuration and the current head. It writes them again if need be.
 func secureHead(ctx context.Context, parts *Parts) error {
+	return secureHeadIn(ctx, parts, ^backend.StoreSet(0))
+}
+
+// SecureHead is secureHead for some of the stores, while nothing is collected.
+func (c *Collector) SecureHead(ctx context.Context, slots backend.StoreSet) error {
+	return c.Exclusively(ctx, func(ctx context.Context) error { return secureHeadIn(ctx, &c.parts, slots) })
+}
+
+func secureHeadIn(ctx context.Context, parts *Parts, slots backend.StoreSet) error {
 	if err := parts.Writer.Lease.Check(ctx); err != nil {
 		return err
 	}
 	for _, f := range parts.Stores.Anchor.Check(ctx, parts.Local.Head().Marshal(), true) {
-		if !f.Repaired {
+		if !f.Repaired && slots.Has(f.Slot) {
 			if full := parts.Stores.Pool().At(f.Slot).Full(); f.Damaged && full != nil {
 				return full
 			}

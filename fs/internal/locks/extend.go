@@ -80,7 +80,7 @@ func (k *Keeper) pass(ctx context.Context, slots backend.StoreSet, at *local.Ext
 	if errors.Is(err, backend.ErrNoLocks) {
 		_ = k.State.SetLockProblem(err.Error()) // otherwise audits come upon it
 	} else if err == nil {
-		err = k.checkHead(ctx, slots)
+		err = k.Collector.SecureHead(ctx, slots) // a head that has been hidden is written again, and that locks it
 	}
 	if err != nil {
 		return fmt.Errorf("extending the locks: %w", err)

@@ -1,7 +1,6 @@
 package locks
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,22 +9,6 @@ import (
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/segment"
 )
-
-// checkHead makes sure that the current head is on top in some stores. If it has been hidden,
-// it is written again, and that locks it.
-func (k *Keeper) checkHead(ctx context.Context, slots backend.StoreSet) error {
-	return k.Collector.Exclusively(ctx, func(ctx context.Context) error {
-		if err := k.Writer.Lease.Check(ctx); err != nil {
-			return err
-		}
-		for _, f := range k.Stores.Anchor.Check(ctx, k.Local.Head().Marshal(), true) {
-			if slots.Has(f.Slot) && !f.Repaired {
-				return cmp.Or(context.Cause(ctx), fmt.Errorf("%s: %s: %s", k.Stores.Pool().At(f.Slot).Name, f.Object, f.Problem))
-			}
-		}
-		return nil
-	})
-}
 
 // checkHidden fails if the sound version of a needed piece may be a hidden one. An extension
 // has then locked nothing, or something else in its place, and protects no longer than the last.
