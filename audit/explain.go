@@ -44,6 +44,9 @@ func (s *Status) explain(readOnly, needsListing bool) {
 	case s.State == Degraded:
 		s.Meaning = plural(s.Segments.Degraded, "segment is", "segments are") + " damaged. No byte is known to be lost: reads rebuild what they need from parity."
 		s.Action = repair + ", unless a mount is auditing in the background and does so by itself."
+	case s.State == Unproven && s.hasConcern(health.ConcernUploads) && failing < 0 && s.Standby:
+		s.Meaning = "This standby could not take over from the writer."
+		s.Action = "Fix what the reason below names."
 	case s.State == Unproven && s.hasConcern(health.ConcernUploads) && failing < 0:
 		s.Meaning = "This machine is not keeping the store up to date. A new machine would not get the latest changes."
 		s.Action = "Fix what the reason below names, then run 'porfs sync'. If another writer has taken over, unmount."

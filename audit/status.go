@@ -54,6 +54,8 @@ type Status struct {
 	Change  *ChangeStatus `json:"change,omitempty"`
 	Lock    *LockStatus   `json:"lock,omitempty"`
 
+	// Standby says that this machine follows another writer, and waits to take over from it.
+	Standby        bool   `json:"standby,omitempty"`
 	PendingBytes   int64  `json:"pending_bytes"` // not yet uploaded
 	PendingChanges bool   `json:"pending_changes"`
 	PendingError   string `json:"pending_error,omitempty"`
@@ -161,7 +163,7 @@ func newStatus(a *health.Assessment, readOnly bool) *Status {
 		Time: a.Time, State: State(a.State), Settled: State(a.AlertState), Concerns: []Concern{},
 		Segments: newCounts(a.Segments), Untested: a.Untested, Overdue: a.Overdue, DataBytes: a.DataBytes, StoredBytes: a.StoredBytes,
 		Evidence: newEvidence(a), Last: newEvent(a.Last), LastDamage: newEvent(a.LastDamage), Spent: Cost(a.Summary.Spent),
-		SpareStores: a.SpareStores, PendingBytes: a.PendingBytes, PendingChanges: a.PendingChanges, Problems: []Problem{},
+		SpareStores: a.SpareStores, Standby: a.Standby, PendingBytes: a.PendingBytes, PendingChanges: a.PendingChanges, Problems: []Problem{},
 		LostFiles: append([]string{}, a.LostFiles...), LostSnapshots: append([]string{}, a.LostSnapshots...),
 		AtRisk: append([]string{}, a.AtRisk...), AtRiskCount: a.AtRiskCount,
 		MapScale: max(1, (len(a.States)+maxMapCells-1)/maxMapCells),

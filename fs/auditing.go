@@ -130,7 +130,7 @@ func (v *Volume) Unplaced() (files, snapshots []string, err error) {
 // others that are listed. Standing tells what it found.
 func (v *Volume) CheckHistory(ctx context.Context) {
 	_ = v.calls.Do(ctx, func(ctx context.Context) error { // Standing tells of a volume that has failed, too
-		if v.writer != nil {
+		if v.writes() {
 			v.writer.CheckHistory(ctx)
 		} else {
 			v.replica.CheckHistory(ctx)
@@ -146,13 +146,15 @@ func (v *Volume) Standing() anchor.Standing {
 		return anchor.Standing{Stalled: err, Unchecked: err, Setbacks: v.state.dir.Setbacks(), Moved: v.moved}
 	}
 	var stalled error
-	if v.writer != nil {
+	if v.standingBy() {
+		stalled = v.standby.lastFailure()
+	} else if v.writer != nil {
 		stalled = v.writer.Stalled()
 	} else if v.local.DB.Dirty() || v.local.Borrowed() {
 		stalled = errNobodyUploads
 	}
 	s := v.standing.Standing()
-	s.Stalled, s.Full, s.Moved = stalled, v.stores.Full(), v.moved
+	s.Stalled, s.Full, s.Moved, s.Standby = stalled, v.stores.Full(), v.moved, v.standingBy()
 	config := v.stores.Config()
 	if config.Next != nil {
 		s.Copied = v.local.Copied(config.Generation)
@@ -180,7 +182,7 @@ func (v *Volume) Rewrite(ctx context.Context, id segment.ID) error {
 func (v *Volume) Rescue(ctx context.Context, info segment.Info, lost []segment.Range) (repaired bool, err error) {
 	err = v.calls.Do(ctx, func(ctx context.Context) error {
 		repaired, err = v.finder.RepairInPlace(ctx, info)
-		if repaired || err != nil || v.writer == nil {
+		if repaired || err != nil || !v.writes() {
 			return err
 		}
 		return v.collector.Rescue(ctx, info, lost)

@@ -20,7 +20,7 @@ const (
 // snapshot, name that: one that the schedule has just taken must first reach the stores.
 // A volume that is no writer does nothing.
 func (v *Volume) PrepareFollower(ctx context.Context, snapshot string) error {
-	if v.writer == nil || v.writer.Lease.Err() != nil {
+	if !v.writes() || v.writer.Lease.Err() != nil {
 		return nil
 	}
 	return v.calls.Do(ctx, func(ctx context.Context) error {

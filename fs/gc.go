@@ -112,7 +112,7 @@ func (v *Volume) collect(ctx context.Context, opts gc.Options, dryRun bool) (rep
 // KeepTidy collects garbage now and then, until ctx ends. It spends at most a
 // twentieth of the time on that, and none while nothing changes.
 func (v *Volume) KeepTidy(ctx context.Context, grace time.Duration) {
-	if v.writer == nil {
+	if !v.awaitWriting(ctx) {
 		return
 	}
 	interval := min(max(grace/2, 5*time.Second), 15*time.Minute)

@@ -77,7 +77,7 @@ func (v *Volume) ExtendLocks(ctx context.Context, progress func(done, total int6
 
 // KeepLocked extends the locks in time until ctx ends, and then frees the versions whose locks have run out.
 func (v *Volume) KeepLocked(ctx context.Context) {
-	for failed := false; v.writer != nil && v.writer.Lease.Err() == nil; {
+	for failed := false; v.awaitWriting(ctx) && v.writer.Lease.Err() == nil; {
 		pause := 5 * time.Second // in which a lock may be set
 		if lock := v.stores.Config().Lock; lock.Active() && failed {
 			pause = min(max(lock.Period()/50, time.Second), time.Hour)
@@ -106,7 +106,7 @@ func (v *Volume) CheckLocks(ctx context.Context) {
 		return
 	}
 	_ = v.calls.Do(ctx, func(ctx context.Context) error { // Standing tells of a volume that has failed, too
-		if v.writer != nil || v.replica.Refresh(ctx) == nil {
+		if v.writes() || v.replica.Refresh(ctx) == nil {
 			v.locks.Sample(ctx, config)
 		}
 		return nil

@@ -36,9 +36,13 @@ func (v *Volume) Mount(dir string, opts MountOptions) (*Mount, error) {
 	if v.writer != nil {
 		segment.Prepare() // so that the first writes have the processor
 	}
+	if v.standby != nil {
+		v.standby.mountMu.Lock()
+		defer v.standby.mountMu.Unlock()
+	}
 	server, err := fuse.Mount(v.files, dir, fuse.Options{
 		Source: opts.Source, Options: opts.Options, ReadOnly: v.writer == nil,
-		Following: v.opts.Mode == Follow && v.opts.Snapshot == "",
+		Following: func() bool { return v.opts.Mode == Follow && v.opts.Snapshot == "" || v.standingBy() },
 		Free:      v.free, Log: v.opts.Log, Guard: v.guard,
 	})
 	if err != nil {
@@ -47,6 +51,8 @@ func (v *Volume) Mount(dir string, opts MountOptions) (*Mount, error) {
 	v.files.NoteUse()
 	if v.opts.Mode == Follow {
 		v.follow()
+	} else if v.standby != nil {
+		v.standby.mount = server
 	}
 	return &Mount{server}, nil
 }

@@ -17,9 +17,9 @@ import (
 // offlineAfter is how long stores may take to answer before a volume opens without them.
 const offlineAfter = 10 * time.Second
 
-// Offline reports whether a writer that opened without its stores has yet to take
-// the lease. Until then its head may be out of date, and an auditor repairs nothing.
-func (v *Volume) Offline() bool { return v.writer != nil && v.writer.Offline() }
+// Offline reports whether a standby, or a writer that opened without its stores, has yet
+// to take the lease. Until then its head may be out of date, and an auditor repairs nothing.
+func (v *Volume) Offline() bool { return v.standingBy() || v.writer != nil && v.writer.Offline() }
 
 // outage returns why the volume is to open without its stores, or nil.
 func (v *Volume) outage(ctx context.Context) error {

@@ -25,6 +25,7 @@ import (
 	"github.com/porfs/porfs/fs/internal/standing"
 	"github.com/porfs/porfs/fs/internal/statedir"
 	"github.com/porfs/porfs/fs/internal/vfs"
+	"github.com/porfs/porfs/internal/ctxsync"
 )
 
 // Open opens a volume, and brings the local state up to date with its stores.
@@ -73,7 +74,7 @@ func (v *Volume) open(ctx context.Context) error {
 	if outage := v.outage(ctx); outage != nil {
 		err = v.openOffline(ctx, outage)
 	} else if v.opts.Mode == Write {
-		err = v.openWriter(ctx)
+		err = v.openOnline(ctx)
 	} else {
 		err = v.replica.OpenReader(ctx)
 	}
@@ -90,6 +91,18 @@ func (v *Volume) open(ctx context.Context) error {
 	if err := v.openFiles(); err != nil || v.writer == nil {
 		return err
 	}
+	if v.standby != nil {
+		v.standBy()
+		return nil
+	}
+	if err := v.startWriter(ctx); err != nil {
+		return err
+	}
+	return v.finishDeletions(ctx)
+}
+
+// startWriter makes the first head, if one is needed. No file may change before that, since it settles what became of the last one.
+func (v *Volume) startWriter(ctx context.Context) error {
 	if err := v.local.ClaimSpool(); err != nil {
 		return err
 	}
@@ -97,14 +110,15 @@ func (v *Volume) open(ctx context.Context) error {
 	if err := v.locks.Review(ctx, v.moved); err != nil {
 		_ = v.state.dir.SetLockProblem("a store may hold objects that the last extension did not lock") // otherwise audits come upon it
 	}
-	// No file may change before the first head, which settles what became of the last one.
-	if err := v.writer.Start(ctx); err != nil {
-		return err
-	}
+	return v.writer.Start(ctx)
+}
+
+// finishDeletions frees what the last writer had deleted, and was still holding when it stopped.
+func (v *Volume) finishDeletions(ctx context.Context) error {
 	if err := v.snapshots.Recover(ctx); err != nil {
 		v.opts.Log.Warn().Err(err).Msg("a deleted snapshot keeps its room until the next one is deleted")
 	}
-	return v.files.ReleaseAll()
+	return v.files.ReleaseOrphans()
 }
 
 func (v *Volume) undoOpen(ctx context.Context, failure error) {
@@ -148,6 +162,9 @@ func (v *Volume) openLocal(ctx context.Context) (err error) {
 		Unsynced: o.Unsynced, Snapshot: o.copyToLoad(), Head: o.Head,
 		OnAdvance: func() {
 			v.files.Advanced()
+			if v.standby != nil {
+				ctxsync.Notify(v.standby.advanced)
+			}
 			o.OnHead()
 		},
 		KeepAsBranch: func(ctx context.Context, epoch uint64) error { return v.writer.KeepAsBranch(ctx, epoch) },
@@ -165,17 +182,24 @@ func (v *Volume) writerOptions() commit.Options {
 	return commit.Options{
 		Stores: v.stores, Local: v.local, Cache: v.cache, Standing: v.standing, Guard: v.guard, Log: o.Log, Now: o.now, OnHead: o.OnHead,
 		Damaged: o.Damaged, Compress: v.state.dir.Compress, Dedup: v.state.dir.Dedup,
-		SpoolSize: o.SpoolSize, FlushEvery: o.FlushEvery, RemoteFsync: o.RemoteFsync,
+		SpoolSize: o.SpoolSize, FlushEvery: o.FlushEvery, RemoteFsync: o.RemoteFsync, HasStandby: o.Wait,
 		Timeout: o.timeout, StageSize: o.stageSize, SegmentSize: o.segmentSize, NoInline: o.noInline,
 	}
 }
 
-// openWriter takes the lease, and then the newest head.
-func (v *Volume) openWriter(ctx context.Context) error {
+// openOnline opens a writer or a standby whose stores may answer.
+func (v *Volume) openOnline(ctx context.Context) error {
 	v.background.Go(segment.Prepare) // while the stores keep us waiting
 	if err := v.connectWriter(ctx); err != nil {
 		return err
+	} else if v.opts.Wait {
+		return v.openWaiting(ctx)
 	}
+	return v.openWriter(ctx)
+}
+
+// openWriter takes the lease, and then the newest head.
+func (v *Volume) openWriter(ctx context.Context) error {
 	o := v.opts
 	lease, err := v.acquireLease(ctx, o.Takeover)
 	if err != nil {
@@ -193,17 +217,28 @@ func (v *Volume) openWriter(ctx context.Context) error {
 	if o.Rollback != RefuseRollback {
 		v.standing.Accept(found.Survey)
 	}
-	v.writer.GoOnFrom(found.Sequence, found.Need >= replica.NeedHead, found.Need == replica.NeedCheckpoint)
+	v.goOnFrom(found)
 	return v.local.RecordSeen()
 }
 
-func (v *Volume) acquireLease(ctx context.Context, takeover bool) (lease *anchor.Lease, err error) {
+func (v *Volume) goOnFrom(found replica.Recovered) {
+	v.writer.GoOnFrom(found.Sequence, found.Need >= replica.NeedHead, found.Need == replica.NeedCheckpoint)
+}
+
+func (v *Volume) acquireLease(ctx context.Context, takeover bool) (*anchor.Lease, error) {
+	return v.claimLease(ctx, func(ctx context.Context, after uint64) (*anchor.Lease, error) {
+		return v.stores.Anchor.Acquire(ctx, v.state.dir.Holder(v.lock), after, takeover, v.opts.now)
+	})
+}
+
+// claimLease calls acquire with the epoch that the lease must exceed.
+func (v *Volume) claimLease(ctx context.Context, acquire func(context.Context, uint64) (*anchor.Lease, error)) (lease *anchor.Lease, err error) {
 	epoch, err := v.replica.HighestEpoch(ctx)
 	if err != nil {
 		return nil, err
 	}
 	err = v.stores.WithReserve(ctx, func() (err error) {
-		lease, err = v.stores.Anchor.Acquire(ctx, v.state.dir.Holder(v.lock), epoch, takeover, v.opts.now)
+		lease, err = acquire(ctx, epoch)
 		return err
 	})
 	return lease, err
@@ -263,7 +298,9 @@ func (v *Volume) openFiles() error {
 	v.background.Every(v.guard.Context(), time.Second, v.data.Trim)
 
 	var policy vfs.CommitPolicy = replica.ReadOnly{Replica: v.replica}
-	if v.writer != nil {
+	if v.standby != nil {
+		policy = standbyPolicy{v.writer, replica.ReadOnly{Replica: v.replica}}
+	} else if v.writer != nil {
 		policy = v.writer
 	}
 	v.files = vfs.New(vfs.Parts{DB: db, Disk: v.local.Disk, Spool: v.local.Spool, Data: v.data, Policy: policy, Now: o.now, Damaged: o.Damaged})

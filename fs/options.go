@@ -61,6 +61,10 @@ type Options struct {
 	Mode     Mode
 	Rollback Rollback
 	Takeover bool // take a lease that has not run out
+	// Wait, with Write, opens a standby if another machine has the lease. That follows the
+	// volume, and becomes the writer once the lease is released or no longer renewed; see
+	// Volume.Writing. As the writer it expects a standby in turn: while its lease has run out, fsync waits.
+	Wait bool
 	// Offline, with Write or Follow, opens this machine's copy if the stores are out
 	// of reach, and connects once they are back. Until then a writer's changes wait
 	// here. If another machine writes meanwhile, they become a branch.
@@ -114,6 +118,8 @@ func (o Options) check() error {
 		return errors.New("a snapshot or an earlier head can only be opened for following")
 	case o.Unsynced && o.Mode != Inspect:
 		return errors.New("unsynced changes can only be opened for inspecting")
+	case o.Wait && (o.Mode != Write || o.Takeover || o.Offline || o.Rollback != RefuseRollback):
+		return errors.New("only a writer can wait for the lease, and it can then neither take over, open offline nor go on from a rollback")
 	case o.LimitUpload != 0 && o.LimitUpload < MinLimit, o.LimitDownload != 0 && o.LimitDownload < MinLimit:
 		return fmt.Errorf("a limit on traffic must be at least %d bytes a second", MinLimit)
 	}

@@ -22,7 +22,7 @@ var simFaults = []simStep{
 	{1, (*simulation).strayHead}, {1, (*simulation).cloneState}, {1, (*simulation).loseMachine}, {2, (*simulation).takeImage},
 	{4, (*simulation).resumeImage}, {6, (*simulation).jumpClock}, {6, (*simulation).crash}, {10, (*simulation).setTrap},
 	{2, (*simulation).hang}, {3, (*simulation).throttle}, {3, (*simulation).setQuota}, {3, (*simulation).rotSpool}, {3, (*simulation).workOffline},
-	{8, (*simulation).interruptChange},
+	{8, (*simulation).interruptChange}, {2, (*simulation).failOver},
 }
 
 func pick[T any](s *simulation, from []T) T { return from[s.rng.IntN(len(from))] }
@@ -313,7 +313,7 @@ func (s *simulation) loseMachine() string { return "a new machine is " + s.repla
 func (s *simulation) takeImage() string {
 	i := s.rng.IntN(len(s.machines))
 	image := s.machines[i].mount
-	if s.image != nil || s.throttled || image == nil || image.writer == nil || image.writer.Offline() || !image.writer.Idle() {
+	if s.image != nil || s.throttled || image == nil || image.writer == nil || image.Offline() || !image.writer.Idle() {
 		return ""
 	}
 	must(s.t, image.local.DB.Commit())

@@ -41,7 +41,8 @@ func (s *simulation) crash() string {
 	}
 	var shown, spooled []string
 	var placed uint64
-	if p.writer != nil {
+	writes := p.writes()
+	if writes {
 		s.note("%s", s.write(p))
 		placed = p.local.Head().Placed
 		shown, spooled = s.fileNames(p), s.spooled(p)
@@ -62,7 +63,7 @@ func (s *simulation) crash() string {
 		lost := func(name string) bool { return !slices.Contains(p.fsynced, name) }
 		shown, m.offline = slices.DeleteFunc(shown, lost), slices.DeleteFunc(m.offline, lost)
 	}
-	if p.writer != nil {
+	if writes {
 		s.checkSurvivors(p, what, shown, spooled, whole)
 	}
 	return what

@@ -38,7 +38,8 @@ const simSteps = 200
 //  4. once the faults stop, following porfs's advice makes the volume healthy;
 //  5. a crash takes no more than docs/recovery.md allows;
 //  6. what was written offline comes to be in the volume, or in a branch;
-//  7. bytes that are written again reach the stores, whatever became of their first copy.
+//  7. bytes that are written again reach the stores, whatever became of their first copy;
+//  8. a standby takes over in time, with all that was synced, and the old writer then acknowledges nothing.
 type simulation struct {
 	t      *testing.T
 	seed   int

@@ -42,7 +42,7 @@ func (s *simulation) mounts() (mounts []*simProcess) {
 }
 
 func (s *simulation) anyWriter() *simProcess {
-	writers := slices.DeleteFunc(s.mounts(), func(p *simProcess) bool { return p.writer == nil })
+	writers := slices.DeleteFunc(s.mounts(), func(p *simProcess) bool { return !p.writes() })
 	if len(writers) == 0 {
 		return nil
 	}
@@ -95,6 +95,7 @@ func (s *simulation) mountAny() string {
 	}
 	opts, at := Options{Mode: pick(s, []Mode{Write, Write, Write, Write, Follow})}, s.stores[s.named]
 	opts.Offline = opts.Mode == Follow || s.rng.IntN(4) == 0
+	opts.Wait = !opts.Offline && s.rng.IntN(5) == 0
 	if !s.moved {
 		at = pick(s, s.stores)
 	}
@@ -105,11 +106,11 @@ func (s *simulation) mountAny() string {
 	}
 	if choices := flagsNamed(err); len(choices) > 0 && opts.Mode == Write && !errors.Is(err, anchor.ErrAbsent) && s.rng.IntN(2) == 0 {
 		s.note("%s is refused: %s", m.name, outcome(err))
-		opts.Takeover, opts.Rollback = true, pick(s, choices)
+		opts.Takeover, opts.Wait, opts.Rollback = true, false, pick(s, choices)
 		err = s.mount(m, at, opts)
 	}
-	return fmt.Sprintf("%s mounts store %d, mode %d, offline %v, takeover %v, rollback %d: %s",
-		m.name, at.slot, opts.Mode, opts.Offline, opts.Takeover, opts.Rollback, outcome(err))
+	return fmt.Sprintf("%s mounts store %d, mode %d, offline %v, wait %v, takeover %v, rollback %d: %s",
+		m.name, at.slot, opts.Mode, opts.Offline, opts.Wait, opts.Takeover, opts.Rollback, outcome(err))
 }
 
 // flagsNamed returns the ways out that a refusal offers.
@@ -137,7 +138,7 @@ func (s *simulation) mount(m *simMachine, at *simPlace, opts Options) error {
 }
 
 func (s *simulation) unmount(p *simProcess) string {
-	names, writes := s.names(p), p.writer != nil && p.writer.Lease.Err() == nil
+	names, writes := s.names(p), p.writes() && p.writer.Lease.Err() == nil
 	s.noteOffline(p)
 	must(s.t, p.auditor.Close())
 	err := p.Close(p.ctx)
@@ -214,7 +215,7 @@ func (s *simulation) write(p *simProcess) string {
 	s.written = append(s.written, names...)
 	err := p.writeFiles(names)
 	if s.rng.IntN(2) == 0 {
-		if err = errors.Join(err, p.files.Fsync(p.ctx)); err == nil {
+		if err = errors.Join(err, p.fsync()); err == nil {
 			p.fsynced = s.fileNames(p)
 		}
 	}
@@ -258,7 +259,7 @@ func (s *simulation) collect(p *simProcess) string {
 
 func (s *simulation) readSome(p *simProcess) string {
 	var err error
-	if p.writer == nil {
+	if !p.writes() {
 		err = p.Refresh(p.ctx)
 	}
 	for _, name := range s.names(p) {

@@ -164,7 +164,7 @@ func (v *Volume) FollowSchedule(ctx context.Context) error {
 
 // KeepSchedule calls FollowSchedule at once, and then three times a minute until ctx ends.
 func (v *Volume) KeepSchedule(ctx context.Context) {
-	for failing := false; v.writer != nil && v.writer.Lease.Err() == nil; {
+	for failing := false; v.awaitWriting(ctx) && v.writer.Lease.Err() == nil; {
 		err := v.FollowSchedule(ctx)
 		if errors.Is(err, ErrClosed) || errors.Is(err, ErrFailed) || ctx.Err() != nil {
 			return

@@ -65,6 +65,7 @@ type Volume struct {
 	standing  *standing.Tracker
 	replica   *replica.Replica
 	writer    *commit.Writer // nil unless the mode is Write
+	standby   *standby       // nil unless it has had to wait for the lease
 	finder    *rescue.Finder
 	collector *gc.Collector
 	changer   *reshape.Changer
@@ -83,6 +84,8 @@ type Volume struct {
 func (v *Volume) callWriter(ctx context.Context, fn func(context.Context) error) error {
 	if v.writer == nil {
 		return ErrReadOnly
+	} else if v.standingBy() {
+		return errStandby
 	}
 	return v.calls.Do(ctx, fn)
 }
@@ -113,14 +116,14 @@ func (v *Volume) Replaced() <-chan struct{} {
 // Sync returns once every change so far is in the stores. If they fail for 90
 // seconds it says what is pending, and the volume keeps trying. While history
 // is forked it uploads all the same, and then fails with ErrForked.
-// A reader fails if it opened offline, and shows changes that were never uploaded.
+// A reader fails if it opened offline, and shows changes that were never uploaded. A standby always fails.
 func (v *Volume) Sync(ctx context.Context) error {
 	if v.local.Borrowed() {
 		return errors.New("this reader shows changes that have not reached the store; 'porfs sync STORE' uploads them")
 	} else if v.writer == nil {
 		return nil
 	}
-	return v.calls.Do(ctx, v.writer.Sync)
+	return v.callWriter(ctx, v.writer.Sync)
 }
 
 // Missing returns the names of the stores that the latest Sync, Close or
@@ -156,7 +159,7 @@ func (v *Volume) Unpacked() int64 {
 // and fails if it has been replaced. A mount of a follower refreshes by itself.
 func (v *Volume) Refresh(ctx context.Context) error {
 	return v.calls.Do(ctx, func(ctx context.Context) error {
-		if v.writer != nil {
+		if v.writes() {
 			return v.writer.Lease.Check(ctx)
 		}
 		return v.replica.Refresh(ctx)
@@ -179,6 +182,9 @@ func (v *Volume) Close(ctx context.Context) error {
 
 func (v *Volume) finish(ctx context.Context) error {
 	if v.writer == nil {
+		return nil
+	} else if v.standingBy() {
+		v.writer.ReleaseLease() // which it may just have taken
 		return nil
 	}
 	err := v.writer.Finish(ctx, v.files.ReleaseAll)
@@ -214,7 +220,7 @@ func (v *Volume) closeParts() (err error) {
 		v.writer.Close()
 	}
 	if v.files != nil {
-		v.files.Close()
+		v.files.UnpinAll()
 		v.data.Close()
 	}
 	if v.shown != nil {

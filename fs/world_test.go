@@ -164,7 +164,10 @@ type machine struct {
 	home  Home
 	disk  *vfs.MemFS
 	links []*fault.Store
+	ahead time.Duration // its clock, of the world's
 }
+
+func (m *machine) now() time.Time { return m.world.now().Add(m.ahead) }
 
 func (w *world) machine() *machine {
 	m := &machine{world: w, disk: vfs.NewCrashableMem()}

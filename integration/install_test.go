@@ -96,7 +96,7 @@ func TestPackages(t *testing.T) {
 		t.Run("fstab with "+kind, func(t *testing.T) { testFstab(t, s, kind) })
 	}
 	t.Run("units are valid", func(t *testing.T) {
-		if out := s.sh(t, `systemd-analyze verify --man=no porfs@a.service porfs-prover@a.service 2>&1`); strings.Contains(out, "porfs") {
+		if out := s.sh(t, `systemd-analyze verify --man=no porfs@a.service porfs-standby@a.service porfs-prover@a.service 2>&1`); strings.Contains(out, "porfs") {
 			t.Error(out)
 		}
 	})
@@ -175,29 +175,31 @@ func startUnit(t *testing.T, s sandbox, unit string, variables ...string) (stop 
 	return func() { s.sh(t, `kill -TERM "$(cat unit.pid)"`) }, done
 }
 
+// wantNotice reads the next message that a daemon has sent to its service manager.
+func wantNotice(t *testing.T, systemd *net.UnixConn, want string) {
+	t.Helper()
+	check(t, systemd.SetReadDeadline(time.Now().Add(commandTimeout)))
+	message := make([]byte, 256)
+	n, err := systemd.Read(message)
+	check(t, err)
+	if string(message[:n]) != want {
+		t.Fatalf("systemd was told %q, want %q", message[:n], want)
+	}
+}
+
 func testMountUnit(t *testing.T, s sandbox) {
 	systemd, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: s.path("notify")})
 	check(t, err)
 	defer systemd.Close()
-	expect := func(want string) {
-		t.Helper()
-		check(t, systemd.SetReadDeadline(time.Now().Add(commandTimeout)))
-		message := make([]byte, 256)
-		n, err := systemd.Read(message)
-		check(t, err)
-		if string(message[:n]) != want {
-			t.Fatalf("systemd was told %q, want %q", message[:n], want)
-		}
-	}
 
 	bucket := newStore(t, minio)
 	s.sh(t, atBoot+`PORFS_PASSPHRASE="$PORFS_PASSPHRASE" porfs init "$1" --endpoint "$AWS_ENDPOINT_URL"`, bucket.url)
 	stop, ended := startUnit(t, s, "porfs@.service",
 		"NOTIFY_SOCKET="+s.path("notify"), "STORE="+bucket.url, "DIR=/mnt/unit", "OPTIONS=--cache-size 1G --flush-every 1h")
-	expect("READY=1")
+	wantNotice(t, systemd, "READY=1")
 	s.sh(t, `mountpoint /mnt/unit; echo uploaded >/mnt/unit/file`)
 	stop()
-	expect("STOPPING=1")
+	wantNotice(t, systemd, "STOPPING=1")
 	check(t, <-ended)
 	s.sh(t, `! mountpoint -q /mnt/unit`)
 

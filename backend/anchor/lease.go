@@ -96,6 +96,7 @@ type Lease struct {
 	writes  int                  // the versions so far
 	renewAt time.Time            // when Keep is to write the next, even if the clock has been set back
 	stale   []string             // the claims to delete after the next write
+	stored  deadline             // of the last version that the stores have taken
 	rivals  map[string]time.Time // the expiry of each claim of the same epoch, at the last check
 }
 
@@ -177,6 +178,22 @@ func (a *Anchor) claimsIn(ctx context.Context, store backend.Store, since uint64
 // Acquire takes the lease, with an epoch later than after. It refuses one that
 // another holder has neither released nor let run out, unless takeover is set.
 func (a *Anchor) Acquire(ctx context.Context, me Holder, after uint64, takeover bool, now func() time.Time) (*Lease, error) {
+	return a.acquire(ctx, me, after, now, func(claims []claim) error {
+		if takeover {
+			return nil
+		}
+		return a.checkAbandoned(ctx, openClaims(claims), me, now)
+	})
+}
+
+// openClaims returns the claims of the last epoch that have not been released. A claimant
+// that died while backing off leaves a second one, and nothing shows which is the holder's.
+func openClaims(claims []claim) []claim {
+	return slices.DeleteFunc(slices.Clone(claims), func(c claim) bool { return c.epoch < claims[0].epoch || c.Released })
+}
+
+// acquire takes the lease unless check refuses the claims that the stores hold.
+func (a *Anchor) acquire(ctx context.Context, me Holder, after uint64, now func() time.Time, check func([]claim) error) (*Lease, error) {
 	me.Name = fmt.Sprintf("%.*s", maxHolderName, me.Name)
 	for attempt := 1; ; attempt++ {
 		earlier, err := a.claims(ctx, 0, "")
@@ -187,14 +204,10 @@ func (a *Anchor) Acquire(ctx context.Context, me Holder, after uint64, takeover 
 		if len(earlier) > 0 {
 			last = earlier[0].epoch
 		}
-		// A claimant that died while backing off leaves a second claim of the
-		// epoch, and nothing shows which of the two is the holder's.
-		held := slices.DeleteFunc(slices.Clone(earlier), func(c claim) bool { return c.epoch < last || c.Released })
-		if !takeover {
-			if err := a.checkAbandoned(ctx, held, me, now); err != nil {
-				return nil, err
-			}
+		if err := check(earlier); err != nil {
+			return nil, err
 		}
+		held := openClaims(earlier)
 		if after = max(after, last); after == math.MaxUint64 {
 			return nil, errors.New("taking the lease: a store shows the last possible epoch, which no writer can have reached")
 		}
@@ -233,8 +246,8 @@ func (a *Anchor) Acquire(ctx context.Context, me Holder, after uint64, takeover 
 // CheckFree fails with ErrLeaseHeld if a claim has neither run out nor been released.
 func (a *Anchor) CheckFree(ctx context.Context, now time.Time) error {
 	claims, err := a.claims(ctx, 0, "")
-	for _, c := range claims {
-		if c.epoch == claims[0].epoch && !c.Released && c.Expires.After(now) {
+	for _, c := range openClaims(claims) {
+		if c.Expires.After(now) {
 			return heldError(c, now)
 		}
 	}

@@ -28,7 +28,12 @@ type version struct {
 	name   string
 	sealed []byte
 	stale  []string // the claims to delete once it is written
+	ends   deadline
 }
+
+// A deadline is one moment on two clocks. The wall clock can be set back, and the
+// monotonic one stands still while the machine sleeps.
+type deadline struct{ wall, monotonic time.Time }
 
 // nextVersion returns a claim that lasts for term. l.mu is held.
 func (l *Lease) nextVersion(term time.Duration, released bool) version {
@@ -41,7 +46,7 @@ func (l *Lease) nextVersion(term time.Duration, released bool) version {
 	if !released {
 		c.name = fmt.Sprintf("%s%08x", l.series, l.writes/maxVersions)
 	}
-	v := version{c.name, l.anchor.sealClaim(c), l.stale}
+	v := version{c.name, l.anchor.sealClaim(c), l.stale, deadline{c.Expires, time.Now().Add(term)}}
 	// The old name outlasts the first write of the new one, or a listing that ran
 	// meanwhile could show neither.
 	if l.stale = nil; c.name != l.claim.name && l.writes > 0 {
@@ -55,12 +60,23 @@ func (l *Lease) nextVersion(term time.Duration, released bool) version {
 func (l *Lease) written(ctx context.Context, v version, err error) error {
 	if err == nil {
 		_ = l.anchor.deleteClaims(ctx, v.stale...) // a claim that stays behind expires
-		return nil
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.stale = append(l.stale, v.stale...)
+	if err == nil {
+		l.stored = v.ends
+	} else {
+		l.stale = append(l.stale, v.stale...)
+	}
 	return err
+}
+
+// RanOut reports whether the last renewal is so long ago that another machine may have
+// taken the lease without being told to. It makes no request.
+func (l *Lease) RanOut() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return !l.now().Before(l.stored.wall) || !time.Now().Before(l.stored.monotonic)
 }
 
 func (l *Lease) put(ctx context.Context, released bool) error {

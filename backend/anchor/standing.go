@@ -25,6 +25,8 @@ type Standing struct {
 	Setbacks int
 	// Moved says that opening the volume took it to a new address.
 	Moved bool
+	// Standby says that the volume follows another writer, and waits to take over from it.
+	Standby bool
 	// Copied is how many bytes of segments have been copied to the stores of Config.Next.
 	Copied int64
 	// LockProblem says why an object may be less protected than Config.Lock claims.

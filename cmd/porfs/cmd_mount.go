@@ -32,7 +32,7 @@ const minSpoolSize = 1 << 20
 type mountCommand struct {
 	*globals
 	init, foreground, readOnly, quiet bool
-	offline                           bool
+	offline, wait                     bool
 	snapshot, cacheDir, fsync         string
 	cacheSize, spoolSize              units.Size
 	limitUpload, limitDownload        units.Rate
@@ -61,6 +61,9 @@ func newMountCommand(g *globals) *cobra.Command {
 uploads, audits, repairs and collects garbage until DIR is unmounted.
 
 One machine at a time can write. Any number can mount with --read-only.
+With --wait, the mount is read-only while another machine writes, and takes
+over when that one unmounts or dies.
+
 -o takes the options of mount(8), and any flag below as name=value.`,
 		Example: `  porfs mount --init ./store ./mnt
   porfs mount s3://photos/2026 ~/photos --endpoint minio.example.com:9000
@@ -83,6 +86,7 @@ One machine at a time can write. Any number can mount with --read-only.
 	f.BoolVarP(&m.foreground, "foreground", "f", false, "stay until unmounted, and log to standard error")
 	f.BoolVar(&m.readOnly, "read-only", false, "follow the writer's changes, and write nothing to the store")
 	f.BoolVar(&m.offline, "offline", false, "mount even if the store is out of reach; changes wait on this machine")
+	f.BoolVar(&m.wait, "wait", false, "be a standby while another machine writes, and become the writer when it stops")
 	f.StringVar(&m.snapshot, "snapshot", "", "mount the snapshot of this `name`, read-only")
 	f.StringArrayVarP(&m.options, "options", "o", nil, "mount `options`, separated by commas")
 	f.StringVar(&m.cacheDir, "cache-dir", "", "`folder` for the cache (default ~/.cache/porfs/volumes)")
@@ -122,6 +126,12 @@ func (m *mountCommand) prepare(flags *pflag.FlagSet, store, dir string) error {
 		return usagef("--init cannot make a volume on a read-only mount")
 	case m.offline && m.snapshot != "":
 		return usagef("--offline cannot show a snapshot, whose list of files is only in the store")
+	case m.wait && m.readOnly:
+		return usagef("--wait is for a mount that is to become the writer, which a read-only one never does")
+	case m.wait && m.offline:
+		return usagef("--wait cannot go with --offline, since another machine may be the writer meanwhile")
+	case m.wait && (m.takeover || m.acceptRollback || m.keepLocal):
+		return usagef("--wait acts without a person, so --takeover, --accept-rollback and --keep-local need a mount or a sync of their own")
 	case dir == "":
 		return usagef("the mount point is empty")
 	}
@@ -228,6 +238,9 @@ func (m *mountCommand) run(ctx context.Context, store string) error {
 	}
 	fmt.Printf("Mounted %s on %s.\nThe log is %s.\n",
 		ui.Text(t.State.Stores()[0].Name()), ui.Text(m.dir), ui.Text(daemon.LogPath(t, m.dir, m.readOnly)))
+	if m.wait {
+		fmt.Println("While another machine writes, this mount is a read-only standby; 'porfs audit status' shows whether it is.")
+	}
 	return nil
 }
 
@@ -280,6 +293,7 @@ func (m *mountCommand) config(t session.Target) (daemon.Config, error) {
 	}
 	opts, err := m.volumeOptions(mode)
 	opts.Snapshot, opts.RemoteFsync, opts.Offline = m.snapshot, m.fsync == "remote", m.offline || m.readOnly
+	opts.Wait = m.wait
 	opts.NewSecret = nil // the mount has checked the secret that it was given, and must never wait for a prompt
 	opts.SpoolSize, opts.FlushEvery = int64(m.spoolSize), time.Duration(m.flushEvery)
 	opts.CacheDir, opts.LimitUpload, opts.LimitDownload = m.cacheDir, int64(m.limitUpload), int64(m.limitDownload)

@@ -19,6 +19,7 @@ type Assessment struct {
 	Concerns     []Concern
 	NeedsListing bool // the latest listing of the stores is too old or invalid
 	SpareStores  int
+	Standby      bool
 
 	Shape  segment.Shape  // of new segments
 	Config *anchor.Config // nil with an audit-only key

@@ -43,7 +43,7 @@ func (a *Assessor) Assess(segments catalog.Source) (*Assessment, error) {
 	summary.Stores = stores
 	t := newTally(summary, a.Every)
 	standing := a.Standing()
-	t.Concerns = concernsOf(standing)
+	t.Concerns, t.Standby = concernsOf(standing), standing.Standby
 	t.Shape, t.shape, t.Copied = a.Segments.Shape(), a.Segments.Setup().Current, standing.Copied
 	t.Shape.Stores = cmp.Or(t.Shape.Stores, a.Segments.Pool().Stores())
 	quorum := backend.Quorum{{Stores: t.Shape.Stores, Spare: t.Shape.Spare()}}

@@ -22,7 +22,7 @@ func (r *Runner) Repair(ctx context.Context, req Request) (*health.Assessment, e
 	if r.ReadOnly {
 		return nil, errors.New("cannot repair: the volume is open for reading or auditing only")
 	} else if r.offline() {
-		return nil, errors.New("cannot repair: the mount is offline, and has no lease")
+		return nil, errors.New("cannot repair: the mount is offline or a standby, and has no lease")
 	}
 	return r.runManual(ctx, ledger.KindRepair, req, func(v ledger.Verdict) bool {
 		return v.Problem != nil || health.Overdue(v, time.Now(), r.Every)

@@ -117,10 +117,10 @@ func (l *Lease) Renew(ctx context.Context) error {
 	return err
 }
 
-// keep is called every anchor.RenewEvery. While the writer is uploading it renews
-// each time, since uploads can make a renewal late.
-func (l *Lease) keep(ctx context.Context, uploading bool) {
-	if !uploading && l.offline() == nil && !l.renewalFailing() {
+// keep is called every anchor.RenewEvery. An eager writer renews each time: uploads
+// can make a renewal late, and a standby must not take over because a single one has failed.
+func (l *Lease) keep(ctx context.Context, eager bool) {
+	if !eager && l.offline() == nil && !l.renewalFailing() {
 		renewed, err := l.claim.Keep(ctx)
 		if renewed {
 			l.mu.Lock()
@@ -139,6 +139,14 @@ func (l *Lease) renewalFailing() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.renewErr != nil
+}
+
+func (l *Lease) ranOut() bool { return l.offline() == nil && l.claim.RanOut() }
+
+func (l *Lease) lastRenewal() time.Time {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.renewed
 }
 
 // expired returns an error if the lease has gone without renewal for so long that it has run out.

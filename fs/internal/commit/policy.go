@@ -120,7 +120,7 @@ func (w *Writer) flushIfDue() error {
 
 // CheckWritable implements vfs.CommitPolicy.
 func (w *Writer) CheckWritable() error {
-	if ctxsync.Closed(w.Lease.Lost()) {
+	if w.standingBy.Load() || ctxsync.Closed(w.Lease.Lost()) {
 		return syscall.EROFS
 	}
 	return nil
@@ -155,11 +155,14 @@ func (w *Writer) WaitForRoom(ctx context.Context) error {
 func (w *Writer) Fsync(ctx context.Context) error {
 	local := w.opts.Local
 	before := local.Spool.End()
-	err := cmp.Or(w.commitLocally(), w.CheckWritable())
+	err := w.commitLocally()
 	if local.Spool.End() != before {
 		w.sharedFsync.Store(time.Now())
 	}
-	if err != nil || !w.opts.RemoteFsync {
+	if err == nil {
+		err = w.confirmLease(ctx)
+	}
+	if err = cmp.Or(err, w.CheckWritable()); err != nil || !w.opts.RemoteFsync {
 		return err
 	}
 	if err := w.retry(ctx, noTimeout, w.flush); err != nil {

@@ -49,6 +49,8 @@ type Options struct {
 	SpoolSize   int64
 	FlushEvery  time.Duration
 	RemoteFsync bool
+	// HasStandby says that another machine takes over by itself once the lease has run out.
+	HasStandby bool
 
 	// For tests; each is 0 by default.
 	Timeout     time.Duration // replaces syncTimeout and closeTimeout
@@ -74,14 +76,17 @@ type Writer struct {
 
 	sharedFsync instant.Atomic           // when an fsync last ended during which others wrote
 	missing     atomic.Pointer[[]string] // the stores that the latest sync did without
+	standingBy  atomic.Bool
+
+	confirmMu  ctxsync.Mutex // is held while an fsync asks for the lease, and guards askedAfter
+	askedAfter time.Time     // the renewal after which one last did
 }
 
 // NewWriter takes over a lease, and renews it until Close. The local copy may
 // then be recovered, and GoOnFrom and Start follow.
 func NewWriter(opts Options, claim *anchor.Lease) *Writer {
 	w := newWriter(opts)
-	w.Lease.hold(claim)
-	w.fence.headInDoubt.Store(claim.Contested)
+	w.Hold(claim)
 	return w
 }
 
@@ -97,7 +102,7 @@ func newWriter(opts Options) *Writer {
 	uploads := dedup.New(w.newUploader(0), dedup.Options{Local: opts.Local, Client: opts.Stores.Client, Damaged: opts.Damaged, Now: opts.Now})
 	w.Committer = &Committer{opts: w.opts, fence: w.fence, monitor: w.monitor, uploads: uploads, timeline: journal.NewTimeline()}
 	w.Committer.stages.init(cmp.Or(opts.StageSize, max(minStageSize, opts.SpoolSize/maxStages)))
-	w.every(anchor.RenewEvery, func() { w.Lease.keep(w.ctx, w.uploading()) })
+	w.every(anchor.RenewEvery, func() { w.Lease.keep(w.ctx, opts.HasStandby || w.uploading()) })
 	return w
 }
 

@@ -66,7 +66,7 @@ func (a *adapter) status(err error) fuse.Status {
 }
 
 func (a *adapter) timeout(ino uint64) time.Duration {
-	if a.opts.Following || vfs.ComesAndGoes(ino) {
+	if a.opts.Following() || vfs.ComesAndGoes(ino) {
 		return 0
 	}
 	return cacheTime

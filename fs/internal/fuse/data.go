@@ -14,16 +14,18 @@ import (
 
 // Open tells the kernel to open files without asking, which saves two requests
 // for each. A follower must hear of them, to drop the kernel's cached pages.
-func (a *adapter) Open(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	if !a.opts.Following {
+func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	if !a.opts.Following() {
 		return fuse.ENOSYS
+	} else if in.Flags&syscall.O_ACCMODE != syscall.O_RDONLY { // the kernel does not know that a standby is read-only
+		return fuse.Status(syscall.EROFS)
 	}
 	out.Fh = a.files.Pin()
 	return fuse.OK
 }
 
 func (a *adapter) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	if a.opts.Following {
+	if a.opts.Following() {
 		a.files.Unpin(in.Fh)
 	}
 }

@@ -36,8 +36,9 @@ type Options struct {
 	Source   string
 	Options  []string // of mount(8)
 	ReadOnly bool
-	// Following says that files change without the kernel's knowledge.
-	Following bool
+	// Following reports whether files change without the kernel's knowledge. Unless the
+	// mount is read-only that may end, and until then each change needs DropPages.
+	Following func() bool
 	Free      func() int64
 	Log       zerolog.Logger
 	// Guard is told of a request that panics. The mount then answers EIO.
@@ -71,7 +72,7 @@ func Mount(f *vfs.FS, dir string, opts Options) (*Server, error) {
 	}
 	fuseOpts := fuse.MountOptions{
 		MaxBackground: maxBackground, CongestionThreshold: congestion,
-		EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: !opts.Following,
+		EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: !opts.ReadOnly || !opts.Following(),
 		ExtraCapabilities: fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_EXPORT_SUPPORT,
 		Logger:            log.New(opts.Log.With().Str("from", "fuse").Logger(), "", 0),
 		PanicHandler: func(cause any) fuse.Status {
@@ -133,6 +134,13 @@ func writeSetting(path string, value int) error {
 
 // Done returns a channel that is closed when the last request has been answered.
 func (s *Server) Done() <-chan struct{} { return s.done }
+
+// DropPages has the kernel forget the content of all files. It waits for the reads that are under way.
+func (s *Server) DropPages() {
+	for _, ino := range s.adapter.files.Referenced() {
+		s.adapter.server.Invalidate(ino, 0, 0)
+	}
+}
 
 // Unmount fails if the mount is in use. It tries a few times, since the kernel
 // lets go of a closed file a moment late.

@@ -19,8 +19,8 @@ var errNeededAndGone = errors.New("needed and gone, so nothing is deleted")
 // requireNoFork returns the heads in the stores, if the current one builds on
 // them all. What looks like garbage could otherwise be a branch's data.
 func requireNoFork(ctx context.Context, parts *Parts) (*history.Survey, error) {
-	refresh := parts.Replica.Refresh
-	if parts.Writer != nil {
+	refresh, writes := parts.Replica.Refresh, parts.Writer != nil && !parts.Writer.StandingBy()
+	if writes {
 		refresh = parts.Writer.Lease.Check
 	}
 	if err := refresh(ctx); err != nil {
@@ -32,7 +32,7 @@ func requireNoFork(ctx context.Context, parts *Parts) (*history.Survey, error) {
 	}
 	var tips []history.Tip
 	for _, b := range survey.Branches {
-		if !b.Ahead || parts.Writer != nil { // a dry run can fall behind the writer
+		if !b.Ahead || writes { // a dry run can fall behind the writer
 			tips = append(tips, survey.TipOf(b))
 		}
 	}

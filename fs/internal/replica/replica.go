@@ -52,6 +52,7 @@ type Replica struct {
 	refreshMu ctxsync.Mutex
 	loader    loader // guarded by refreshMu
 	offline   bool   // likewise; a reader has yet to connect to the stores
+	leads     bool   // likewise; it has followed another writer, and is now the writer itself
 }
 
 // New returns a replica that has made no request yet.
@@ -93,7 +94,37 @@ func (r *Replica) HighestEpoch(ctx context.Context) (uint64, error) {
 // Recover brings the copy to the newest head when the volume opens. A writer
 // takes the lease first, since the last holder may write a head until then.
 func (r *Replica) Recover(ctx context.Context) (Recovered, error) {
-	return r.recover(ctx, r.newRecovery(true))
+	run := r.newRecovery(true)
+	return r.recover(ctx, run, run.run)
+}
+
+// TakeOver is Recover for a standby that has taken the lease. If it succeeds, Refresh does nothing from then on.
+func (r *Replica) TakeOver(ctx context.Context) (Recovered, error) {
+	run := r.newRecovery(true)
+	return r.recover(ctx, run, func(ctx context.Context) error {
+		return r.catchUp(ctx, func() error {
+			err := run.run(ctx)
+			r.leads = err == nil
+			return err
+		})
+	})
+}
+
+// catchUp runs fn alone, unless the replica leads, and tells of a new head.
+func (r *Replica) catchUp(ctx context.Context, fn func() error) error {
+	if err := r.refreshMu.Lock(ctx); err != nil {
+		return err
+	}
+	defer r.refreshMu.Unlock()
+	if r.leads {
+		return nil
+	}
+	before := r.opts.Local.Head().Number
+	err := fn()
+	if r.opts.Local.Head().Number != before {
+		r.opts.OnAdvance()
+	}
+	return err
 }
 
 // Resume is Recover for a writer that has been taking changes offline. It fails
@@ -101,15 +132,16 @@ func (r *Replica) Recover(ctx context.Context) (Recovered, error) {
 func (r *Replica) Resume(ctx context.Context) (Recovered, error) {
 	run := r.newRecovery(true)
 	run.inUse = true
-	return r.recover(ctx, run)
+	return r.recover(ctx, run, run.run)
 }
 
-func (r *Replica) recover(ctx context.Context, run *recovery) (Recovered, error) {
+// recover has do carry out the run, within a survey.
+func (r *Replica) recover(ctx context.Context, run *recovery, do func(context.Context) error) (Recovered, error) {
 	intent, err := r.opts.Local.Intent() // which loading a head forgets
 	if err != nil {
 		return Recovered{}, err
 	}
-	survey, err := r.opts.Standing.SurveyAtOpen(ctx, func() error { return run.run(ctx) })
+	survey, err := r.opts.Standing.SurveyAtOpen(ctx, func() error { return do(ctx) })
 	if err == nil && run.branched {
 		survey, err = r.opts.Standing.Survey(ctx)
 	}
@@ -166,11 +198,11 @@ func (r *Replica) Refresh(ctx context.Context) error {
 	if o.Unsynced || o.rollbackChosen() || o.Head != "" {
 		return nil
 	}
-	if err := r.refreshMu.Lock(ctx); err != nil {
-		return err
-	}
-	defer r.refreshMu.Unlock()
-	before := o.Local.Head().Number
+	return r.catchUp(ctx, func() error { return r.refresh(ctx) })
+}
+
+func (r *Replica) refresh(ctx context.Context) error {
+	o := r.opts
 	if r.offline {
 		if err := o.Stores.Connect(ctx, nil); err != nil {
 			return err
@@ -188,9 +220,6 @@ func (r *Replica) Refresh(ctx context.Context) error {
 	r.offline = r.offline && err != nil
 	if errors.Is(err, history.ErrRollback) {
 		o.Standing.NoteFailure(ctx, err)
-	}
-	if o.Local.Head().Number != before {
-		o.OnAdvance()
 	}
 	return err
 }

@@ -115,6 +115,14 @@ func (s *Spool) End() uint64 {
 	return s.end
 }
 
+// SkipTo has new addresses start at or after end. It is for a spool that has had no
+// append, while another machine has used addresses.
+func (s *Spool) SkipTo(end uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.end = max(s.end, end)
+}
+
 // Size returns the bytes on disk.
 func (s *Spool) Size() (size int64) {
 	s.mu.Lock()

@@ -70,7 +70,9 @@ func (ps *pins) view(fn func(tree.Reader) error) error {
 	return syscall.ESTALE
 }
 
-func (ps *pins) close() {
+// UnpinAll frees what open files still pin.
+func (f *FS) UnpinAll() {
+	ps := &f.pins
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
 	for _, p := range ps.states {

@@ -1,6 +1,8 @@
 package vfs
 
 import (
+	"maps"
+	"slices"
 	"sync"
 
 	"github.com/porfs/porfs/fs/internal/tree"
@@ -55,6 +57,13 @@ func (r *references) dropAll() {
 	clear(r.orphans)
 }
 
+// Referenced returns the inodes that a front end holds.
+func (f *FS) Referenced() []uint64 {
+	f.refs.mu.Lock()
+	defer f.refs.mu.Unlock()
+	return slices.Collect(maps.Keys(f.refs.counts))
+}
+
 // Release gives back some references to an inode.
 func (f *FS) Release(ino, count uint64) error {
 	if !f.refs.drop(ino, count) {
@@ -66,6 +75,11 @@ func (f *FS) Release(ino, count uint64) error {
 // ReleaseAll deletes every orphan, for when no file can be open.
 func (f *FS) ReleaseAll() error {
 	f.refs.dropAll()
+	return f.ReleaseOrphans()
+}
+
+// ReleaseOrphans deletes the orphans that an earlier writer has left, or leaves those that are referenced for Release.
+func (f *FS) ReleaseOrphans() error {
 	return f.update(func(t *tree.Tx) (err error) {
 		t.Orphaned, err = t.Orphans()
 		return err

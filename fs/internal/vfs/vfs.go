@@ -78,9 +78,6 @@ type FS struct {
 // New returns the filesystem in a database.
 func New(parts Parts) *FS { return &FS{parts: parts} }
 
-// Close frees what open files still pin.
-func (f *FS) Close() { f.pins.close() }
-
 // LastUse returns when a file was last read or written, or else a time long ago.
 func (f *FS) LastUse() time.Time { return f.lastUse.Load() }
 

@@ -77,7 +77,7 @@ func withFile(t *testing.T, data []byte) (*rig, *fault.Store) {
 }
 
 func (r *rig) close() {
-	r.Close()
+	r.UnpinAll()
 	r.parts.Data.Close()
 	fixture.Must(r.t, r.db.Close())
 }

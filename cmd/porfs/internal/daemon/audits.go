@@ -80,7 +80,7 @@ func runAudits(ctx context.Context, s *session.Session, every, scrubEvery time.D
 	wg.Wait()
 }
 
-// catchUp comes before a read-only mount answers a command. Unless its files are
+// catchUp comes before a read-only mount or a standby answers a command. Unless its files are
 // in use, it may be a minute behind.
 func catchUp(ctx context.Context, s *session.Session) {
 	ctx, cancel := context.WithTimeout(ctx, catchUpTimeout)

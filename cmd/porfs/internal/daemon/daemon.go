@@ -22,6 +22,7 @@ import (
 	"github.com/porfs/porfs/cmd/porfs/internal/session"
 	"github.com/porfs/porfs/cmd/porfs/internal/ui"
 	"github.com/porfs/porfs/fs"
+	"github.com/porfs/porfs/internal/ctxsync"
 )
 
 // A Config says what to mount, and how.
@@ -45,12 +46,11 @@ func (c Config) readOnly() bool { return c.Volume.Mode == fs.Follow }
 // A daemon serves one mount. It needs no lock: other goroutines reach it only
 // through the control socket, which opens after all fields but closeErr are set.
 type daemon struct {
-	dir      string
-	readOnly bool
-	log      zerolog.Logger
-	session  *session.Session
-	alerts   *alerter // nil without an alert command
-	mount    *fs.Mount
+	dir     string
+	log     zerolog.Logger
+	session *session.Session
+	alerts  *alerter // nil without an alert command
+	mount   *fs.Mount
 
 	closed   chan struct{}
 	closeErr error // set before closed is closed
@@ -68,14 +68,33 @@ func CheckMountPoint(dir string, kernel fs.MountOptions) error {
 }
 
 // RunForeground serves a mount until it is unmounted or ctx ends, and logs to standard error.
+// A standby is ready for the service manager once it has taken over, so that the services
+// which need a writer start then.
 func RunForeground(ctx context.Context, c Config) error {
-	return run(ctx, c, ui.Log(os.Stderr), notifyReady)
+	return run(ctx, c, ui.Log(os.Stderr), func(s *session.Session) error {
+		leaveAutomounter()
+		if !c.Volume.Wait || ctxsync.Closed(s.Volume.Writing()) {
+			return notifyReady()
+		}
+		notifyStatus("Standing by while another machine writes")
+		s.Go(func(ctx context.Context) {
+			select {
+			case <-s.Volume.Writing():
+				notifyStatus("Writing")
+				if err := notifyReady(); err != nil {
+					s.Log.Error().Err(err).Msg("the service manager was not told that this mount is the writer")
+				}
+			case <-ctx.Done():
+			}
+		})
+		return nil
+	})
 }
 
 // run mounts the volume, calls ready, and returns when the mount has ended.
-func run(ctx context.Context, c Config, log io.Writer, ready func() error) (err error) {
+func run(ctx context.Context, c Config, log io.Writer, ready func(*session.Session) error) (err error) {
 	limitHeap()
-	d := &daemon{dir: c.Dir, readOnly: c.readOnly(), closed: make(chan struct{})}
+	d := &daemon{dir: c.Dir, closed: make(chan struct{})}
 	d.log = zerolog.New(log).Level(c.LogLevel).With().Timestamp().Logger()
 	c.Volume.Log = d.log
 	var damage operation.DamageQueue
@@ -117,21 +136,32 @@ func run(ctx context.Context, c Config, log io.Writer, ready func() error) (err 
 	if err == nil {
 		defer server.Close()
 		d.log.Info().Str("store", c.Target.State.Stores()[0].Name()).Str("dir", c.Dir).Str("version", c.Version).Int("pid", os.Getpid()).Msg("mounted")
-		err = ready()
+		err = ready(d.session)
 	}
 	if err == nil {
-		select {
-		case <-d.mount.Done():
-		case <-ctx.Done():
-		case <-d.session.Volume.Failed():
-			// Unmounting would let programs write into the folder beneath.
-			d.log.Fatal().Msg("the daemon ends after an internal error; mount the volume again")
-		}
+		d.awaitEnd(ctx, c.Volume.Wait)
 	}
 	d.closeErr = errors.Join(err, d.shutDown(context.WithoutCancel(ctx)))
 	close(d.closed)
 	d.log.Err(d.closeErr).Msg("unmounted")
 	return d.closeErr
+}
+
+// awaitEnd returns when the mount is to be shut down. Where unmounting would let programs
+// write into the folder beneath, it ends the process instead, and leaves a dead mount.
+func (d *daemon) awaitEnd(ctx context.Context, hasStandby bool) {
+	var replaced <-chan struct{}
+	if hasStandby { // its clients must not go on reading an old state, and a restart makes it the standby
+		replaced = d.session.Volume.Replaced()
+	}
+	select {
+	case <-d.mount.Done():
+	case <-ctx.Done():
+	case <-d.session.Volume.Failed():
+		d.log.Fatal().Msg("the daemon ends after an internal error; mount the volume again")
+	case <-replaced:
+		d.log.Fatal().Msg("the daemon ends because another machine has taken over; mount the volume again with --wait")
+	}
 }
 
 // openSession waits for a command or an earlier daemon to finish, but not for a live mount.
@@ -163,7 +193,7 @@ func (d *daemon) handle(ctx context.Context, name string, args json.RawMessage, 
 	if name == unmountRequest {
 		return nil, d.handleUnmount(ctx, show)
 	}
-	if d.readOnly {
+	if !ctxsync.Closed(d.session.Volume.Writing()) {
 		catchUp(ctx, d.session)
 	}
 	return operation.Handler(d.session)(ctx, name, args, show)

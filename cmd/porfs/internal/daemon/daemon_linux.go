@@ -13,17 +13,23 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// notifyReady tells the service manager, if there is one, that a mount in the
-// foreground is ready. That stays in the process group of a shell, which sends
-// Ctrl-C there, but not in an automounter's: autofs mounts nothing for its
+// leaveAutomounter is for a mount in the foreground. That stays in the process group of a shell,
+// which sends Ctrl-C there, but not in an automounter's: autofs mounts nothing for its
 // members, and takes them for the automounter.
-func notifyReady() error {
+func leaveAutomounter() {
 	if table, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter("autofs")); servesAutofs(unix.Getpgrp(), table) {
 		_, _ = unix.Setsid() // it fails for the group's leader, whose own the group is
 	}
+}
+
+// notifyReady tells the service manager, if there is one, that the mount is ready.
+func notifyReady() error {
 	_, err := systemd.SdNotify(false, systemd.SdNotifyReady)
 	return err
 }
+
+// notifyStatus gives the service manager, if there is one, a line for people.
+func notifyStatus(text string) { _, _ = systemd.SdNotify(false, "STATUS="+text) }
 
 // servesAutofs reports whether a process group is the automounter of one of some autofs mounts.
 func servesAutofs(group int, table []*mountinfo.Info) bool {

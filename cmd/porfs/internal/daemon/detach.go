@@ -120,7 +120,7 @@ func RunDetached(ctx context.Context, c Config) error {
 	defer file.Close()
 	zerolog.ErrorHandler = func(error) {} // a full disk is reported where it matters
 	warnings := &zerolog.FilteredLevelWriter{Writer: zerolog.LevelWriterAdapter{Writer: ui.Console(os.Stderr)}, Level: zerolog.WarnLevel}
-	return run(ctx, c, zerolog.MultiLevelWriter(file, warnings), func() error {
+	return run(ctx, c, zerolog.MultiLevelWriter(file, warnings), func(*session.Session) error {
 		setCrashLog(path + ".crash")
 		defer signal.Stop(repeated)
 		return releaseParent()

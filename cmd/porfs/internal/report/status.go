@@ -33,6 +33,9 @@ func Status(w io.Writer, s *audit.Status) {
 			Field(w, "reason", c.Detail)
 		}
 	}
+	if s.Standby {
+		Field(w, "role", "standby: this mount is read-only, and takes over when the writer stops")
+	}
 	if c := s.Change; c != nil {
 		Field(w, "change", describeChange(c))
 	}

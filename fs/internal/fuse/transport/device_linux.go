@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync"
 	"syscall"
 	"time"
 	"unsafe"
@@ -34,6 +35,10 @@ type device struct {
 	epollFd    int
 	waiter     syscall.RawConn
 	registered bool // the device is in the epoll instance
+
+	// closeMu keeps a notification, which needs no request, from reaching a file that has got the closed one's number.
+	closeMu sync.RWMutex
+	closed  bool
 }
 
 func newDevice(fd int) (*device, error) {
@@ -52,7 +57,12 @@ func newDevice(fd int) (*device, error) {
 	return d, nil
 }
 
-func (d *device) close() error { return errors.Join(d.epoll.Close(), unix.Close(d.fd)) }
+func (d *device) close() error {
+	d.closeMu.Lock()
+	defer d.closeMu.Unlock()
+	d.closed = true
+	return errors.Join(d.epoll.Close(), unix.Close(d.fd))
+}
 
 // read returns the length of the next request. It sleeps only once it has kept
 // asking for the time given.
@@ -116,6 +126,11 @@ func (d *device) answer(message []byte) error {
 
 // notify is an ordinary call, since the kernel may have requests to make first.
 func (d *device) notify(message []byte) error {
+	d.closeMu.RLock()
+	defer d.closeMu.RUnlock()
+	if d.closed {
+		return errUnmounted
+	}
 	_, err := unix.Write(d.fd, message)
 	return err
 }

@@ -137,7 +137,7 @@ func (s *Server) answer(r request) {
 
 // Invalidate has the kernel drop a file's attributes and, unless off is
 // negative, its pages from there on: length bytes, or with 0 all. Changed pages
-// are written first. It is for use while a request is being answered.
+// are written first.
 func (s *Server) Invalidate(ino uint64, off, length int64) {
 	body := fuse.NotifyInvalInodeOut{Ino: ino, Off: off, Length: length}
 	message, _ := binary.Append(nil, binary.NativeEndian, struct {
