@@ -333,17 +333,17 @@ func TestSparseCopiesAreFoundWhateverIsWrittenBesideThem(t *testing.T) {
 // Each pass has found the data dead, and is about to give it up.
 func TestWriteBringsDeadDataBackDuringAPass(t *testing.T) {
 	type pass struct {
-		at  fault.Kind
-		run func(*session, segment.ID) error
+		drops bool // the segment holds nothing else, and the pass reads another
+		run   func(*session, segment.ID) error
 	}
 	for name, p := range map[string]pass{
-		"gc that drops": {fault.List, func(s *session, _ segment.ID) error { return collect(s) }},
-		"gc that moves": {fault.Read, func(s *session, _ segment.ID) error { return collect(s) }},
-		"reshape": {fault.Read, func(s *session, _ segment.ID) error {
+		"gc that drops": {true, func(s *session, _ segment.ID) error { return collect(s) }},
+		"gc that moves": {false, func(s *session, _ segment.ID) error { return collect(s) }},
+		"reshape": {false, func(s *session, _ segment.ID) error {
 			_, err := s.tryChange(Change{Layout: segment.Layout{Data: 3, Parity: 2}})
 			return err
 		}},
-		"rewrite": {fault.Read, func(s *session, id segment.ID) error {
+		"rewrite": {false, func(s *session, id segment.ID) error {
 			wantError(s.t, s.Rewrite(s.ctx, id), "new data has come to share")
 			return s.Rewrite(s.ctx, id)
 		}},
@@ -351,17 +351,20 @@ func TestWriteBringsDeadDataBackDuringAPass(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			m, files, data := dedupWorld(t).machine(), content{}, randomKiB(1, 200)
 			s := m.write()
-			if p.at == fault.Read {
-				files["live"] = randomKiB(2, 20)
+			if files["live"] = randomKiB(2, 20); !p.drops {
 				s.put("live", files["live"])
 			}
 			id := s.put("dead", data).snapshot("syncs").segments(segment.KindData)[0].ID
+			if p.drops {
+				s.put("live", files["live"]).put("waste", randomKiB(3, 100)).sync()
+				s.drop(files, "waste")
+			}
 			must(t, s.drop(files, "dead").DeleteSnapshot(s.ctx, "syncs"))
 			var begun atomic.Bool
 			var done sync.WaitGroup
 			done.Add(1)
 			m.hook(func(op fault.Op) error {
-				if op.Kind == p.at && strings.HasPrefix(op.Name, "segments/") && !begun.Swap(true) {
+				if op.Kind == fault.Read && strings.HasPrefix(op.Name, "segments/") && !begun.Swap(true) {
 					defer done.Done()
 					s.storesNone(files, "back", data)
 				}

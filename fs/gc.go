@@ -109,17 +109,18 @@ func (v *Volume) collect(ctx context.Context, opts gc.Options, dryRun bool) (rep
 	return report, nil
 }
 
-// KeepTidy collects garbage now and then, until ctx ends. It spends at most a
-// twentieth of the time on that, and none while nothing changes.
+// KeepTidy collects garbage now and then, until ctx ends. Apart from one pass a day, it
+// spends at most a twentieth of the time on that, and none while nothing changes.
 func (v *Volume) KeepTidy(ctx context.Context, grace time.Duration) {
 	if !v.awaitWriting(ctx) {
 		return
 	}
 	interval := min(max(grace/2, 5*time.Second), 15*time.Minute)
 	var tidyAt anchor.Number
+	var excused time.Time
 	for pause := interval; ctxsync.Sleep(ctx, pause) == nil && v.writer.Lease.Err() == nil; {
 		began, head := time.Now(), v.local.Head().Number
-		if head == tidyAt {
+		if head == tidyAt && !v.collector.FullPassDue() {
 			continue
 		}
 		report, err := v.collect(ctx, gc.Options{Grace: grace, Background: true}, false)
@@ -137,6 +138,9 @@ func (v *Volume) KeepTidy(ctx context.Context, grace time.Duration) {
 		if report.Deleted.Bytes > 0 {
 			v.opts.Log.Info().Int64("freed_bytes", report.Deleted.Bytes).Int64("moved_bytes", report.MovedBytes).Msg("collected garbage")
 		}
-		pause = max(interval, 20*time.Since(began))
+		// A large volume's daily listing must not keep the quick passes waiting.
+		if pause = max(interval, 20*time.Since(began)); pause > time.Hour && began.Sub(excused) >= 24*time.Hour {
+			pause, excused = interval, began
+		}
 	}
 }

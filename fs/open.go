@@ -307,7 +307,7 @@ func (v *Volume) openFiles() error {
 	v.paths = pathfs.New(v.files, v.calls)
 	v.collector = gc.New(gc.Parts{
 		Stores: v.stores, Local: v.local, Standing: v.standing, Finder: v.finder, Replica: v.replica, Writer: v.writer,
-		OnDamage: o.OnDamage, Now: o.now,
+		OnDamage: o.OnDamage, Damaged: o.Damaged, Now: o.now, Limit: o.gcLimit, AlwaysLarge: o.gcLarge,
 	})
 	v.changer = reshape.New(reshape.Parts{State: dir, Stores: v.stores, Local: v.local, Standing: v.standing, Collector: v.collector, Writer: v.writer})
 	v.snapshots = snapshot.NewManager(snapshot.Parts{DB: db, Local: v.local, Stores: v.stores, Writer: v.writer, Collector: v.collector, Now: o.now})

@@ -110,6 +110,8 @@ type Options struct {
 	stageSize   int64
 	segmentSize int
 	noInline    bool
+	gcLimit     int
+	gcLarge     bool
 }
 
 func (o Options) check() error {

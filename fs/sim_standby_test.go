@@ -101,12 +101,14 @@ func (s *simulation) checkSuccessor(old *simProcess, synced []string, when strin
 
 // checkFenced is for a writer that has been replaced while it could reach no store.
 func (s *simulation) checkFenced(old *simProcess) {
-	acknowledges := func() bool { return old.WriteFile("late", nil) == nil && old.fsync() == nil }
+	s.files++
+	late := []string{fmt.Sprint("f", s.files)}
+	acknowledges := func() bool { return old.writeFiles(late) == nil && old.fsync() == nil }
 	if old.opts.Wait && acknowledges() {
 		s.fail("%s has been replaced by a standby, and acknowledges an fsync", old.machine.name)
 	}
 	s.heal(true)
-	if old.opts.Wait && acknowledges() || old.WriteFile("late", nil) == nil && old.Sync(old.ctx) == nil {
+	if old.opts.Wait && acknowledges() || old.writeFiles(late) == nil && old.Sync(old.ctx) == nil {
 		s.fail("%s has come back, and acknowledges a change", old.machine.name)
 	}
 	s.kill(old) // as its daemon ends

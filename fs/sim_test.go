@@ -54,6 +54,7 @@ type simulation struct {
 
 	secret     string
 	inline     bool
+	large      bool // garbage collection acts as in a large volume
 	flushEvery time.Duration
 	cacheSize  int64
 	named      int  // the index of the store whose address people type
@@ -104,7 +105,7 @@ func newSimulation(t *testing.T, seed int) *simulation {
 		shape = Change{Layout: simShapes[stores][0], Placement: Spread}
 	}
 	s.flushEvery, s.cacheSize = pick(s, []time.Duration{2 * time.Second, time.Hour, time.Hour}), pick(s, []int64{-1, 1 << 20})
-	s.named = s.rng.IntN(stores)
+	s.named, s.large = s.rng.IntN(stores), s.rng.IntN(3) == 0
 	var locs []location.Location
 	for slot := range stores {
 		s.stores = append(s.stores, s.newPlace(slot, fault.Memory()))

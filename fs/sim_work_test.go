@@ -17,6 +17,7 @@ import (
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/commit"
+	"github.com/porfs/porfs/fs/internal/gc"
 	"github.com/porfs/porfs/fs/internal/tree"
 )
 
@@ -252,9 +253,10 @@ func (s *simulation) sync(p *simProcess) string {
 
 func (s *simulation) collect(p *simProcess) string {
 	grace := pick(s, []time.Duration{0, 0, 10 * time.Second, time.Hour})
-	report, err := p.GC(p.ctx, GCOptions{Grace: grace})
-	return fmt.Sprintf("%s collects with grace %v, moves %d segments and deletes %d objects: %s",
-		p.machine.name, grace, report.Rewritten, report.DeletedObjects, outcome(err))
+	background := s.large && s.rng.IntN(4) > 0
+	report, err := p.Volume.collect(p.ctx, gc.Options{Grace: grace, Background: background}, false)
+	return fmt.Sprintf("%s collects with grace %v, in the background %v, moves %d segments and deletes %d objects: %s",
+		p.machine.name, grace, background, report.Rewritten, report.Deleted.Objects, outcome(err))
 }
 
 func (s *simulation) readSome(p *simProcess) string {

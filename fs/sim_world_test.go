@@ -388,6 +388,9 @@ func (s *simulation) open(p *simProcess, at *simPlace, opts Options) error {
 	}
 	opts.noInline, opts.NewSecret = !s.inline, func() (string, error) { return s.secret, nil }
 	opts.disk, opts.timeout, opts.FlushEvery, opts.CacheSize = m.disk, time.Second, s.flushEvery, s.cacheSize
+	if opts.gcLarge = s.large; s.large {
+		opts.gcLimit = pick(s, []int{0, 0, 4})
+	}
 	if p.Volume, err = Open(p.ctx, state, opts); err != nil {
 		return err
 	}

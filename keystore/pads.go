@@ -129,6 +129,16 @@ func (ks *Keystore) Prune(keep func(segment []byte) bool) error {
 	return nil
 }
 
+// DeleteTags deletes a segment's pads, if it has any.
+func (ks *Keystore) DeleteTags(segment []byte) error {
+	if err := checkSegment(segment, 1); err != nil {
+		return err
+	} else if err := os.Remove(ks.padPath(segment)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("prune keystore: %w", err)
+	}
+	return nil
+}
+
 func pruneFolder(folder string, keep func(segment []byte) bool) error {
 	entries, err := os.ReadDir(folder)
 	if errors.Is(err, fs.ErrNotExist) {

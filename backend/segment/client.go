@@ -10,6 +10,7 @@ import (
 	"math"
 	"runtime"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -280,6 +281,15 @@ type Piece struct {
 // List calls fn for each piece in one store, in order of segment id. It passes
 // over objects that this volume cannot have written.
 func (c *Client) List(ctx context.Context, slot int, fn func(Piece) error) error {
+	return c.list(ctx, slot, Prefix, fn)
+}
+
+// ListSegment is List for one segment.
+func (c *Client) ListSegment(ctx context.Context, slot int, id ID, fn func(Piece) error) error {
+	return c.list(ctx, slot, strings.TrimSuffix(id.PieceName(0), "0"), fn)
+}
+
+func (c *Client) list(ctx context.Context, slot int, prefix string, fn func(Piece) error) error {
 	store := c.pool.At(slot)
 	setup, pieces := c.Setup(), 0
 	for _, shape := range setup.Shapes {
@@ -291,10 +301,14 @@ func (c *Client) List(ctx context.Context, slot int, fn func(Piece) error) error
 		master, hasMaster = c.keys.Master()
 		setup.Keys = map[int]keystore.MasterKey{0: master}
 	}
-	unverified := 0
-	err := store.List(ctx, Prefix, "", func(o backend.Object) error {
+	var last ID // whose key is known, for its other pieces
+	key, owned, unverified := 0, false, 0
+	err := store.List(ctx, prefix, "", func(o backend.Object) error {
 		id, number, ok := parsePieceName(o.Name)
-		key, owned := keyOf(setup.Keys, id)
+		if id != last {
+			last = id
+			key, owned = keyOf(setup.Keys, id)
+		}
 		ok = ok && number < pieces && (!hasMaster || owned)
 		if !ok || !hasMaster {
 			unverified++

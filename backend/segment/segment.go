@@ -5,6 +5,7 @@
 package segment
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/hex"
 	"errors"
@@ -47,6 +48,9 @@ const idRandom = 16
 
 // String returns the id in hexadecimal, as in the names of its pieces.
 func (id ID) String() string { return hex.EncodeToString(id[:]) }
+
+// Compare orders ids as catalogs and listings have them.
+func (id ID) Compare(other ID) int { return bytes.Compare(id[:], other[:]) }
 
 // MarshalText implements encoding.TextMarshaler.
 func (id ID) MarshalText() ([]byte, error) { return []byte(id.String()), nil }

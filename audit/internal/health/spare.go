@@ -2,6 +2,7 @@ package health
 
 import (
 	"math"
+	"math/bits"
 	"slices"
 
 	"github.com/porfs/porfs/audit/internal/ledger"
@@ -50,8 +51,9 @@ func spareStores(s segment.Info, damaged ledger.PieceSet, unseen int, stores led
 		}
 	}
 	enough := func(pieces int) bool { return pieces*s.PieceRecords()-unseen >= s.K() }
-	slices.Sort(held[:])
-	for _, pieces := range slices.Backward(held[:]) {
+	used := held[:max(len(stores), bits.Len64(uint64(s.Stores)))]
+	slices.Sort(used)
+	for _, pieces := range slices.Backward(used) {
 		if left -= pieces; s.Mirror && !enough(pieces) || !s.Mirror && !enough(left) {
 			break
 		}

@@ -22,6 +22,8 @@ type tally struct {
 	// nothing of the present.
 	outage bool
 	shape  int // the number of Shape
+
+	lastAlike [3]int // see addSpare
 }
 
 func newTally(summary ledger.Summary, period time.Duration) *tally {
@@ -93,7 +95,12 @@ func (t *tally) addSpare(s segment.Info, v ledger.Verdict, damaged ledger.PieceS
 	if !bounded || !v.Tested() {
 		unseen = 1
 	}
-	if t.SpareStores = min(t.SpareStores, spareStores(s, damaged, unseen, t.Summary.Stores)); overdue {
+	// While all stores answer, segments that are alike in these can lose the same.
+	alike := [...]int{s.Shape, s.PieceRecords(), unseen}
+	switch {
+	case overdue:
 		t.SpareStores = 0
+	case damaged != 0 || t.outage || alike != t.lastAlike:
+		t.SpareStores, t.lastAlike = min(t.SpareStores, spareStores(s, damaged, unseen, t.Summary.Stores)), alike
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/porfs/porfs/audit/internal/catalog"
 	"github.com/porfs/porfs/audit/internal/ledger"
 	"github.com/porfs/porfs/audit/internal/monitor"
 	"github.com/porfs/porfs/backend"
@@ -44,8 +45,8 @@ type Inspector struct {
 }
 
 // InspectStores checks the configuration and the newest head in the stores that
-// answer, and lists them for missing pieces. all is in order of id.
-func (i *Inspector) InspectStores(ctx context.Context, all []segment.Entry) {
+// answer, and lists them for missing pieces.
+func (i *Inspector) InspectStores(ctx context.Context, all catalog.Source) {
 	if i.Ledger.Stores().AllSilent() {
 		return
 	}
@@ -77,9 +78,9 @@ func (i *Inspector) InspectStores(ctx context.Context, all []segment.Entry) {
 
 // InspectHead is for a round that does not list the stores, and so would not
 // notice that the head's metadata is gone.
-func (i *Inspector) InspectHead(ctx context.Context, all []segment.Entry) {
+func (i *Inspector) InspectHead(ctx context.Context, metadata []segment.Entry) {
 	problems := i.Heads.check(ctx)
-	i.Pieces.spotCheckMetadata(ctx, all)
+	i.Pieces.spotCheckMetadata(ctx, metadata)
 	i.Prober.EachAnswering(func(slot int) {
 		if problems[slot] != nil && ctx.Err() == nil {
 			i.Prober.SetProblem(slot, problems[slot])

@@ -1,6 +1,7 @@
 package inspect
 
 import (
+	"cmp"
 	"context"
 	"math/rand/v2"
 	"slices"
@@ -32,39 +33,71 @@ type PieceChecker struct {
 	Prober     *monitor.Prober
 }
 
+// A doubt is a segment of which a store's listing does not show the objects as they should be.
+type doubt struct {
+	id                 segment.ID
+	missing, oversized ledger.PieceSet // short ones count as missing
+}
+
 // list compares the listing of one store with the pieces that it should hold.
-func (c *PieceChecker) list(ctx context.Context, slot int, entries []segment.Entry) error {
-	stores := c.Segments.Pool().Len()
-	whole, oversized := make([]ledger.PieceSet, len(entries)), make([]ledger.PieceSet, len(entries))
-	err := c.Segments.List(ctx, slot, func(p segment.Piece) error {
-		i, ok := catalog.Find(entries, p.Segment)
-		if !ok {
-			return nil
-		}
-		if object, ok := entries[i].Object(slot, p.Number, stores); ok && p.Size == entries[i].PieceSize() {
-			whole[i].Add(object)
-		} else if ok && p.Size > entries[i].PieceSize() {
-			oversized[i].Add(object)
-		}
-		return nil
-	})
-	if err != nil {
+func (c *PieceChecker) list(ctx context.Context, slot int, segments catalog.Source) error {
+	doubts, err := c.compare(ctx, slot, segments)
+	if err != nil || len(doubts) == 0 {
 		return err
 	}
 	var g errgroup.Group
 	g.SetLimit(maxConfirmations)
-	for i, e := range entries {
-		var lastRecords []int // of the pieces that seem to be missing or short
-		for piece := range e.Objects() {
-			if e.Slot(piece, stores) == slot && !(whole[i] | oversized[i]).Has(piece) {
-				lastRecords = append(lastRecords, (piece+1)*e.PieceRecords()-1)
+	err = catalog.Each(segments, func(e segment.Entry) {
+		i, ok := slices.BinarySearchFunc(doubts, e.ID, func(d doubt, id segment.ID) int { return d.id.Compare(id) })
+		if !ok || ctx.Err() != nil {
+			return
+		}
+		var lastRecords []int
+		for _, object := range doubts[i].missing.List() {
+			if object < e.Objects() { // a mirror may have lost a store meanwhile
+				lastRecords = append(lastRecords, (object+1)*e.PieceRecords()-1)
 			}
 		}
-		if (len(lastRecords) > 0 || oversized[i] != 0) && ctx.Err() == nil {
-			g.Go(func() error { return c.confirm(ctx, e, lastRecords, oversized[i]) })
+		g.Go(func() error { return c.confirm(ctx, e, lastRecords, doubts[i].oversized) })
+	})
+	return cmp.Or(g.Wait(), err)
+}
+
+// compare reads the listing and the catalog side by side, since both are in order of id.
+func (c *PieceChecker) compare(ctx context.Context, slot int, segments catalog.Source) (doubts []doubt, err error) {
+	stores, needed := c.Segments.Pool().Len(), catalog.Open(segments)
+	defer needed.Close()
+	var whole, oversized ledger.PieceSet // of the cursor's segment
+	finish := func() {
+		e, missing := &needed.Entry, ledger.PieceSet(0)
+		for object := range e.Objects() {
+			if !(whole | oversized).Has(object) && e.Slot(object, stores) == slot {
+				missing.Add(object)
+			}
 		}
+		if missing|oversized != 0 {
+			doubts = append(doubts, doubt{e.ID, missing, oversized})
+		}
+		whole, oversized = 0, 0
+		needed.Advance()
 	}
-	return g.Wait()
+	err = c.Segments.List(ctx, slot, func(p segment.Piece) error {
+		for needed.More && needed.Entry.ID.Compare(p.Segment) < 0 {
+			finish()
+		}
+		if e := &needed.Entry; needed.More && e.ID == p.Segment {
+			if object, ok := e.Object(slot, p.Number, stores); ok && p.Size == e.PieceSize() {
+				whole.Add(object)
+			} else if ok && p.Size > e.PieceSize() {
+				oversized.Add(object)
+			}
+		}
+		return needed.Err
+	})
+	for err == nil && needed.More {
+		finish()
+	}
+	return doubts, cmp.Or(err, needed.Err)
 }
 
 // confirm asks for the records that a listing did not show, since listings can lag.
@@ -104,10 +137,8 @@ func (c *PieceChecker) confirm(ctx context.Context, e segment.Entry, records []i
 func (c *PieceChecker) spotCheckMetadata(ctx context.Context, entries []segment.Entry) {
 	var metadata []segment.Entry
 	for _, e := range entries {
-		if e.Kind != segment.KindMetadata {
-			continue
-		}
-		if v := c.Ledger.Verdict(e.ID); v.Tested() && v.Problem == nil { // the others are due anyway
+		_, needed, err := c.Recorder.Volume.Segment(e.ID)                                          // it may have been a while since the catalog was read
+		if v := c.Ledger.Verdict(e.ID); (needed || err != nil) && v.Tested() && v.Problem == nil { // the others are due anyway
 			metadata = append(metadata, e)
 		}
 	}

@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"encoding/binary"
 	"encoding/json"
 	"errors"
 
@@ -28,11 +27,11 @@ func (l *Ledger) replay(entry []byte) error {
 	case kind == entryVerdict && len(body) > len(segment.ID{}):
 		v, err := decodeVerdict(body[len(segment.ID{}):])
 		if err == nil {
-			l.verdicts[segment.ID(body)] = v
+			l.verdicts.set(segment.ID(body), v)
 		}
 		return err
 	case kind == entryForget && len(body) == len(segment.ID{}):
-		delete(l.verdicts, segment.ID(body))
+		l.verdicts.delete(segment.ID(body))
 		return nil
 	case kind == entrySummary:
 		l.summary = Summary{}
@@ -54,15 +53,19 @@ func (l *Ledger) replay(entry []byte) error {
 // decodeVerdict corrects the guarantee of seeded challenges. They rest on AES,
 // but an older log may call them unconditional.
 func decodeVerdict(body []byte) (v Verdict, err error) {
-	n, err := binary.Decode(body, binary.LittleEndian, &v.Evidence)
-	if err != nil || int(v.Method) >= len(methodNames) || int(v.Guarantee) >= len(guaranteeNames) {
+	if len(body) < evidenceSize {
+		return v, errBadEntry
+	}
+	if v.Evidence = decodeEvidence(body); int(v.Method) >= len(methodNames) || int(v.Guarantee) >= len(guaranteeNames) {
 		return v, errBadEntry
 	}
 	if v.Method == MethodProverFull {
 		v.Guarantee = GuaranteeComputational
 	}
-	if n < len(body) {
-		err = json.Unmarshal(body[n:], &v.Problem)
+	if len(body) > evidenceSize {
+		var p *Problem
+		err = json.Unmarshal(body[evidenceSize:], &p)
+		v.Problem = p
 	}
 	return v, err
 }
@@ -77,12 +80,15 @@ func decodeEvent(body []byte) (e Event, err error) {
 }
 
 func verdictEntry(id segment.ID, v Verdict) []byte {
-	entry, _ := binary.Append(append([]byte{entryVerdict}, id[:]...), binary.LittleEndian, v.Evidence) // its size is fixed
+	entry := append(make([]byte, 0, 1+len(id)+evidenceSize), entryVerdict)
+	entry = v.encode(append(entry, id[:]...))
 	if v.Problem != nil {
 		return appendJSON(entry, v.Problem)
 	}
 	return entry
 }
+
+func forgetEntry(id segment.ID) []byte { return append([]byte{entryForget}, id[:]...) }
 
 func jsonEntry(kind byte, v any) []byte { return appendJSON([]byte{kind}, v) }
 
@@ -93,14 +99,8 @@ func appendJSON(entry []byte, v any) []byte {
 
 // put sets a verdict. l.mu is held.
 func (l *Ledger) put(id segment.ID, v Verdict) {
-	l.verdicts[id] = v
+	l.verdicts.set(id, v)
 	l.write(verdictEntry(id, v))
-}
-
-// forget deletes a verdict. l.mu is held.
-func (l *Ledger) forget(id segment.ID) {
-	delete(l.verdicts, id)
-	l.write(append([]byte{entryForget}, id[:]...))
 }
 
 // write adds an entry to the log. l.mu is held.
@@ -124,7 +124,7 @@ func (l *Ledger) sync() error {
 		for _, e := range l.events {
 			more = more && yield(jsonEntry(entryEvent, e))
 		}
-		for id, v := range l.verdicts {
+		for id, v := range l.verdicts.all() {
 			more = more && yield(verdictEntry(id, v))
 		}
 	})

@@ -1,6 +1,10 @@
 package ledger
 
-import "time"
+import (
+	"encoding/binary"
+	"math"
+	"time"
+)
 
 // A Method is how a segment was tested.
 type Method uint8
@@ -38,6 +42,27 @@ type Evidence struct {
 	Guarantee                    Guarantee
 	Challenges, Correct          uint32
 	Confidence, Bound, Threshold float64
+}
+
+// evidenceSize is that of the fields in the log, where they lie in order and little-endian.
+const evidenceSize = 42
+
+func (e Evidence) encode(b []byte) []byte {
+	le := binary.LittleEndian
+	b = append(le.AppendUint64(b, uint64(e.UnixNano)), byte(e.Method), byte(e.Guarantee))
+	b = le.AppendUint32(le.AppendUint32(b, e.Challenges), e.Correct)
+	for _, f := range [...]float64{e.Confidence, e.Bound, e.Threshold} {
+		b = le.AppendUint64(b, math.Float64bits(f))
+	}
+	return b
+}
+
+func decodeEvidence(b []byte) Evidence {
+	le := binary.LittleEndian
+	return Evidence{
+		int64(le.Uint64(b)), Method(b[8]), Guarantee(b[9]), le.Uint32(b[10:]), le.Uint32(b[14:]),
+		math.Float64frombits(le.Uint64(b[18:])), math.Float64frombits(le.Uint64(b[26:])), math.Float64frombits(le.Uint64(b[34:])),
+	}
 }
 
 // Tested reports whether there has been a test.

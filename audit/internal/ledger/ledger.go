@@ -8,6 +8,7 @@ package ledger
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -29,7 +30,7 @@ type Ledger struct {
 
 	mu       sync.Mutex    // guards all fields below
 	file     *logfile.File // nil once closed
-	verdicts map[segment.ID]Verdict
+	verdicts table
 	summary  Summary
 	events   []Event
 	revision int // rises whenever a Problem changes
@@ -40,7 +41,7 @@ type Ledger struct {
 
 // Open locks a folder, and loads the ledger in it.
 func Open(dir string, log zerolog.Logger) (*Ledger, error) {
-	l := &Ledger{log: log, verdicts: map[segment.ID]Verdict{}}
+	l := &Ledger{log: log}
 	file, intact, err := logfile.Open(dir, l.replay)
 	if err != nil {
 		return nil, err
@@ -48,11 +49,7 @@ func Open(dir string, log zerolog.Logger) (*Ledger, error) {
 	l.file = file
 	if !intact {
 		// The unreadable part may have recorded damage, so no passed test counts.
-		for id, v := range l.verdicts {
-			if v.Problem == nil {
-				delete(l.verdicts, id)
-			}
-		}
+		l.verdicts.deleteFunc(func(_ segment.ID, p *Problem) bool { return p == nil })
 		l.summary.Listed = time.Time{}
 	}
 	return l, nil
@@ -62,7 +59,7 @@ func Open(dir string, log zerolog.Logger) (*Ledger, error) {
 func (l *Ledger) Verdict(id segment.ID) Verdict {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.verdicts[id]
+	return l.verdicts.get(id)
 }
 
 // Revision returns a number that rises whenever any segment's Problem changes.
@@ -81,7 +78,7 @@ func (l *Ledger) RecordPass(id segment.ID, e Evidence, began time.Time) {
 		return // it was a test of other stores
 	}
 	v := Verdict{Evidence: e}
-	if p := l.verdicts[id].Problem; p != nil {
+	if p := l.verdicts.get(id).Problem; p != nil {
 		l.revision++
 		if p.Suspected.After(began) {
 			v.Problem = &Problem{Since: p.Suspected, Suspected: p.Suspected}
@@ -95,7 +92,7 @@ func (l *Ledger) RecordPass(id segment.ID, e Evidence, began time.Time) {
 func (l *Ledger) RecordProblem(id segment.ID, change func(*Evidence, *Problem)) (before, after Problem) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	v := l.verdicts[id]
+	v := l.verdicts.get(id)
 	before = Problem{Since: time.Now()}
 	if v.Problem != nil {
 		before = *v.Problem
@@ -115,16 +112,38 @@ func (l *Ledger) RecordSuspicion(id segment.ID) (first bool) {
 	return before.Suspected.IsZero()
 }
 
-// Prune forgets the segments that are not among entries. An upload can raise a
+// Prune forgets the segments that a source lacks. An upload can raise a
 // suspicion before its segment is in the catalog, so recent problems stay.
-func (l *Ledger) Prune(entries []segment.Entry) {
+func (l *Ledger) Prune(segments catalog.Source) error {
+	needed := catalog.Open(segments) // which is read without the lock
+	defer needed.Close()
+	var ids []segment.ID
+	for b := range buckets {
+		for ids = ids[:0]; needed.More && bucketOf(needed.Entry.ID) == b; needed.Advance() {
+			ids = append(ids, needed.Entry.ID)
+		}
+		if needed.Err != nil {
+			return fmt.Errorf("reading the catalog of segments: %w", needed.Err)
+		}
+		l.pruneBucket(b, ids)
+	}
+	return nil
+}
+
+func (l *Ledger) pruneBucket(b int, needed []segment.ID) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for id, v := range l.verdicts {
-		if _, ok := catalog.Find(entries, id); !ok && (v.Problem == nil || time.Since(v.Problem.Since) > 24*time.Hour) {
-			l.forget(id)
+	l.verdicts.deleteIn(b, func(id segment.ID, p *Problem) bool {
+		if len(needed) > 0 && needed[0] == id { // as it mostly is
+			needed = needed[1:]
+			return false
 		}
-	}
+		if _, ok := slices.BinarySearchFunc(needed, id, segment.ID.Compare); ok || p != nil && time.Since(p.Since) <= 24*time.Hour {
+			return false
+		}
+		l.write(forgetEntry(id))
+		return true
+	})
 }
 
 // AddEvent adds a round to the history, and its cost to the total.

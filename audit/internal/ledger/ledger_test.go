@@ -3,6 +3,7 @@ package ledger
 import (
 	"encoding/binary"
 	"encoding/hex"
+	"maps"
 	"os"
 	"path/filepath"
 	"testing"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/porfs/porfs/audit/internal/catalog"
 	"github.com/porfs/porfs/backend/segment"
 )
 
@@ -33,7 +35,9 @@ func TestLedgerIsBounded(t *testing.T) {
 		l.RecordPass(id, Evidence{UnixNano: 1}, time.Now())
 		l.AddEvent(Event{Kind: "audit", Tested: i})
 		if i%maxEvents == 0 {
-			l.Prune(nil)
+			if err := l.Prune(catalog.Of(nil)); err != nil {
+				t.Fatal(err)
+			}
 			must(t, l.sync())
 		}
 	}
@@ -43,8 +47,8 @@ func TestLedgerIsBounded(t *testing.T) {
 	defer l.Close()
 	info, err := os.Stat(filepath.Join(dir, "log"))
 	must(t, err)
-	if log := l.History(); len(log) != maxEvents || log[0].Tested != 29*maxEvents || len(l.verdicts) >= maxEvents || info.Size() > 3<<20 {
-		t.Errorf("%d events and %d verdicts in %d bytes", len(log), len(l.verdicts), info.Size())
+	if log := l.History(); len(log) != maxEvents || log[0].Tested != 29*maxEvents || len(maps.Collect(l.verdicts.all())) >= maxEvents || info.Size() > 3<<20 {
+		t.Errorf("%d events and %d verdicts in %d bytes", len(log), len(maps.Collect(l.verdicts.all())), info.Size())
 	}
 }
 
@@ -70,16 +74,16 @@ func TestStoredFormatIsFrozen(t *testing.T) {
 	numbers, err := hex.DecodeString(storedEvidence)
 	must(t, err)
 	want := []string{"V" + string(id[:]) + string(numbers) + storedProblem, "E" + storedEvent, "S" + storedSummary}
-	l := &Ledger{verdicts: map[segment.ID]Verdict{}}
+	l := &Ledger{}
 	for _, entry := range want {
 		must(t, l.replay([]byte(entry)))
 	}
-	for i, got := range [][]byte{verdictEntry(id, l.verdicts[id]), jsonEntry(entryEvent, l.events[0]), jsonEntry(entrySummary, l.summary)} {
+	for i, got := range [][]byte{verdictEntry(id, l.Verdict(id)), jsonEntry(entryEvent, l.events[0]), jsonEntry(entrySummary, l.summary)} {
 		if string(got) != want[i] {
 			t.Errorf("read %q, and wrote %q", want[i], got)
 		}
 	}
-	if got := l.verdicts[id].Evidence; got != (Evidence{
+	if got := l.Verdict(id).Evidence; got != (Evidence{
 		UnixNano: 1, Method: MethodProver, Guarantee: GuaranteeComputational, Challenges: 3, Correct: 4, Confidence: 0.5, Bound: 0.25, Threshold: 0.125,
 	}) {
 		t.Errorf("evidence: %+v", got)

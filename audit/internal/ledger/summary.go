@@ -87,12 +87,14 @@ func (l *Ledger) UpdateAndInvalidate(change func(*Summary) Invalidation) {
 	}
 	if invalid >= InvalidateVerdicts {
 		l.revision, l.voided = l.revision+1, time.Now()
-		for id, v := range l.verdicts {
-			if v.Problem == nil {
-				l.forget(id)
-			} else {
-				l.put(id, Verdict{Problem: &Problem{Since: v.Problem.Since, Suspected: time.Now()}})
+		l.verdicts.deleteFunc(func(id segment.ID, p *Problem) bool {
+			if p == nil {
+				l.write(forgetEntry(id))
 			}
+			return p == nil
+		})
+		for id, v := range l.verdicts.all() {
+			l.put(id, Verdict{Problem: &Problem{Since: v.Problem.Since, Suspected: time.Now()}})
 		}
 	}
 }

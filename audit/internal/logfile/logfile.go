@@ -16,10 +16,12 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"io"
 	"io/fs"
 	"iter"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/porfs/porfs/internal/atomicfile"
 	"github.com/porfs/porfs/internal/filelock"
@@ -46,7 +48,7 @@ type File struct {
 }
 
 // Open locks a folder, making it if need be, and passes each entry of its log
-// to replay. intact is false if there was more that could not be read, or that
+// to replay, which must not keep it. intact is false if there was more that could not be read, or that
 // replay refused.
 func Open(dir string, replay func(entry []byte) error) (f *File, intact bool, err error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
@@ -68,27 +70,39 @@ func Open(dir string, replay func(entry []byte) error) (f *File, intact bool, er
 }
 
 func (f *File) load(replay func([]byte) error) (intact bool, err error) {
-	data, err := os.ReadFile(f.path)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
+	file, err := os.Open(f.path)
+	if errors.Is(err, fs.ErrNotExist) {
 		return true, nil
-	case err != nil:
+	} else if err != nil {
 		return false, err
-	case len(data) < headerSize || string(data[:len(magic)]) != magic:
-		return false, nil
-	case data[len(magic)] > version:
+	}
+	defer file.Close()
+	info, err := file.Stat()
+	if err != nil || info.Size() < int64(headerSize) {
+		return false, err
+	}
+	in, buf := bufio.NewReaderSize(file, 64<<10), make([]byte, headerSize)
+	switch _, err := io.ReadFull(in, buf); {
+	case err != nil, string(buf[:len(magic)]) != magic:
+		return false, err
+	case buf[len(magic)] > version:
 		return false, fmt.Errorf("%s was written by a newer version of porfs; upgrade porfs", f.path)
 	}
-	f.size, f.fresh = int64(len(data)), int64(binary.LittleEndian.Uint64(data[len(magic)+1:]))
-	for data = data[headerSize:]; len(data) > 0; {
-		if len(data) < frameSize || int64(binary.LittleEndian.Uint32(data)) > int64(len(data)-frameSize) {
+	f.size, f.fresh = info.Size(), int64(binary.LittleEndian.Uint64(buf[len(magic)+1:]))
+	for left := f.size - int64(headerSize); left > 0; {
+		if left -= frameSize; left < 0 {
+			return false, nil
+		} else if _, err := io.ReadFull(in, buf[:frameSize]); err != nil {
+			return false, err
+		}
+		size, sum := int64(binary.LittleEndian.Uint32(buf[:4])), binary.LittleEndian.Uint32(buf[4:frameSize])
+		if left -= size; left < 0 {
 			return false, nil
 		}
-		entry := data[frameSize:][:binary.LittleEndian.Uint32(data)]
-		if crc32.Checksum(entry, castagnoli) != binary.LittleEndian.Uint32(data[4:]) || replay(entry) != nil {
-			return false, nil
+		buf = slices.Grow(buf[:0], int(size))[:size]
+		if _, err := io.ReadFull(in, buf); err != nil || crc32.Checksum(buf, castagnoli) != sum || replay(buf) != nil {
+			return false, err
 		}
-		data = data[frameSize+len(entry):]
 	}
 	return true, f.openForAppending()
 }

@@ -14,7 +14,7 @@ type failer interface{ Fatal(...any) }
 
 func open(t failer, dir string) (f *File, entries [][]byte, intact bool) {
 	f, intact, err := Open(dir, func(entry []byte) error {
-		entries = append(entries, entry)
+		entries = append(entries, bytes.Clone(entry))
 		return nil
 	})
 	if err != nil {

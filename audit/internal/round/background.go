@@ -4,7 +4,6 @@ import (
 	"context"
 	"time"
 
-	"github.com/porfs/porfs/audit/internal/catalog"
 	"github.com/porfs/porfs/audit/internal/ledger"
 	"github.com/porfs/porfs/audit/internal/schedule"
 	"github.com/porfs/porfs/backend/segment"
@@ -28,11 +27,9 @@ func (r *Runner) Scrub(ctx context.Context, entries []segment.Entry) (wait time.
 	}
 	defer rd.End()
 	if rd.ProbeStores(ctx) {
-		all, err := catalog.Read(r.Volume.Segments)
-		if err != nil {
+		if err := rd.InspectStores(ctx); err != nil {
 			return 0, err
 		}
-		rd.InspectStores(ctx, all)
 	}
 	for i, e := range entries {
 		if r.Ledger.Stores().AnySilent() {

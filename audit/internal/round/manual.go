@@ -7,10 +7,14 @@ import (
 	"time"
 
 	"github.com/porfs/porfs/audit/internal/catalog"
+	"github.com/porfs/porfs/audit/internal/check"
 	"github.com/porfs/porfs/audit/internal/health"
 	"github.com/porfs/porfs/audit/internal/ledger"
 	"github.com/porfs/porfs/backend/segment"
 )
+
+// batchSize is how many segments a manual round takes at a time. They are 4 TiB.
+const batchSize = 1 << 16
 
 // Audit lists the stores, and tests and repairs the segments that req covers.
 func (r *Runner) Audit(ctx context.Context, req Request) (*health.Assessment, error) {
@@ -35,27 +39,33 @@ func (r *Runner) runManual(ctx context.Context, kind ledger.Kind, req Request, s
 	if _, err := scope(r.Volume, req.Path); err != nil { // a wrong path should not wait for the gate
 		return nil, err
 	}
+	progress := &batchProgress{to: req.Progress}
+	req.Progress = progress.report
 	ctx, rd, err := r.begin(ctx, kind, req)
 	if err != nil {
 		return nil, err
 	}
-	atStart, err := catalog.Read(r.Volume.Segments)
+	var atStart []segment.ID
+	err = catalog.Each(r.Volume.Segments, func(e segment.Entry) { atStart = append(atStart, e.ID) })
+	isOld := func(e segment.Entry) bool {
+		_, old := slices.BinarySearchFunc(atStart, e.ID, segment.ID.Compare)
+		return old
+	}
 	if err == nil {
-		err = r.auditScope(ctx, rd, slices.Clone(atStart), req.Path, selected)
+		err = r.auditScope(ctx, rd, req.Path, progress, func(e segment.Entry) bool {
+			return (req.Path != "" || isOld(e)) && selected(r.Ledger.Verdict(e.ID))
+		})
 	}
 	rd.End()
 	if err != nil {
 		return nil, err
 	}
 
-	entries, err := scope(r.Volume, req.Path)
+	segments, err := scope(r.Volume, req.Path)
 	if err != nil {
 		return nil, err
 	}
-	s, err := r.Assessor.AssessWithFiles(catalog.Of(slices.DeleteFunc(entries, func(e segment.Entry) bool {
-		_, old := catalog.Find(atStart, e.ID)
-		return !old && isUnknown(r.Ledger.Verdict(e.ID))
-	})))
+	s, err := r.Assessor.AssessWithFiles(catalog.Filter(segments, func(e segment.Entry) bool { return !r.isUnknown(e) || isOld(e) }))
 	if err != nil {
 		return nil, err
 	}
@@ -63,41 +73,62 @@ func (r *Runner) runManual(ctx context.Context, kind ledger.Kind, req Request, s
 	return s, nil
 }
 
-// auditScope does the steps of a manual round. entries are the whole catalog, and are overwritten.
-func (r *Runner) auditScope(ctx context.Context, rd *round, entries []segment.Entry, path string, selected func(ledger.Verdict) bool) (err error) {
-	r.Ledger.Prune(entries)
+// auditScope does the steps of a manual round.
+func (r *Runner) auditScope(ctx context.Context, rd *round, path string, progress *batchProgress, selected func(segment.Entry) bool) error {
 	rd.ProbeStores(ctx)
-	rd.InspectStores(ctx, entries)
+	if err := rd.InspectStores(ctx); err != nil {
+		return err
+	}
 	if r.Export != nil && r.Export.Revoked() != nil {
 		return r.Export.Revoked()
 	}
-	if path != "" {
-		if entries, err = scope(r.Volume, path); err != nil {
-			return err
-		}
-	}
-	err = rd.TestAndRepair(ctx, filter(r.Ledger, entries, selected))
-	if err != nil || !rd.repairer.MovedData() {
+	if err := r.testInBatches(ctx, rd, path, progress, selected); err != nil || !rd.repairer.MovedData() {
 		return err
 	}
 	// The segments that the repairs have made need their first test.
-	if entries, err = scope(r.Volume, path); err != nil {
+	return r.testInBatches(ctx, rd, path, progress, r.isUnknown)
+}
+
+// testInBatches holds only so many segments at a time, and no state of the volume meanwhile.
+func (r *Runner) testInBatches(ctx context.Context, rd *round, path string, progress *batchProgress, selected func(segment.Entry) bool) error {
+	segments, err := scope(r.Volume, path)
+	if err != nil {
 		return err
 	}
-	return rd.TestAndRepair(ctx, filter(r.Ledger, entries, isUnknown))
+	progress.before, progress.after = 0, 0
+	if err := catalog.Each(catalog.Filter(segments, selected), func(segment.Entry) { progress.after++ }); err != nil {
+		return err
+	}
+	for last := (*segment.ID)(nil); ; {
+		batch, err := catalog.Batch(segments, last, batchSize, selected)
+		if err != nil {
+			return err
+		}
+		progress.after = max(0, progress.after-len(batch))
+		if err := rd.TestAndRepair(ctx, batch); err != nil || len(batch) < batchSize {
+			return err
+		}
+		progress.before, last = progress.before+len(batch), new(slices.MaxFunc(batch, func(a, b segment.Entry) int { return a.ID.Compare(b.ID) }).ID)
+	}
+}
+
+// A batchProgress counts the segments of other batches into the progress of one.
+type batchProgress struct {
+	to            check.Progress
+	before, after int
+}
+
+func (p *batchProgress) report(stage string, done, total int) {
+	p.to.Report(stage, p.before+done, p.before+total+p.after)
 }
 
 // scope returns the segments that recovering a path takes, or all for the empty path.
-func scope(v Volume, path string) ([]segment.Entry, error) {
+func scope(v Volume, path string) (catalog.Source, error) {
 	if path == "" {
-		return catalog.Read(v.Segments)
+		return v.Segments, nil
 	}
 	entries, err := v.SegmentsOf(path)
-	return catalog.Sort(entries), err
+	return catalog.Of(catalog.Sort(entries)), err
 }
 
-func filter(l *ledger.Ledger, entries []segment.Entry, keep func(ledger.Verdict) bool) []segment.Entry {
-	return slices.DeleteFunc(entries, func(e segment.Entry) bool { return !keep(l.Verdict(e.ID)) })
-}
-
-func isUnknown(v ledger.Verdict) bool { return v == ledger.Verdict{} }
+func (r *Runner) isUnknown(e segment.Entry) bool { return r.Ledger.Verdict(e.ID) == ledger.Verdict{} }

@@ -41,15 +41,14 @@ func (r *Runner) RebuildKey(ctx context.Context, all bool, progress check.Progre
 			return 0, err
 		}
 	}
-	entries, err := catalog.Read(r.Volume.Segments)
+	_, current := r.Keys.CurrentKey()
+	entries, err := catalog.Read(catalog.Filter(r.Volume.Segments, func(e segment.Entry) bool {
+		tags, err := r.Segments.Tags(e.Info)
+		return err != nil || tags.KeyID != current
+	}))
 	if err != nil {
 		return 0, err
 	}
-	_, current := r.Keys.CurrentKey()
-	entries = slices.DeleteFunc(entries, func(e segment.Entry) bool {
-		tags, err := r.Segments.Tags(e.Info)
-		return err == nil && tags.KeyID == current
-	})
 
 	var failures []error
 	progress.Report("reading", 0, len(entries))

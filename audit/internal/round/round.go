@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/porfs/porfs/audit/internal/catalog"
 	"github.com/porfs/porfs/audit/internal/check"
 	"github.com/porfs/porfs/audit/internal/health"
 	"github.com/porfs/porfs/audit/internal/inspect"
@@ -18,6 +19,7 @@ import (
 // A round holds the gate from Runner.begin to End, and belongs to one goroutine.
 // It implements schedule.Round.
 type round struct {
+	catalog catalog.Source
 	ledger  *ledger.Ledger
 	alerter *health.Alerter
 	gate    *schedule.Gate
@@ -37,12 +39,17 @@ type round struct {
 
 func (r *round) ProbeStores(ctx context.Context) (recovered bool) { return r.prober.ProbeAll(ctx) }
 
-func (r *round) InspectStores(ctx context.Context, all []segment.Entry) {
-	r.inspector.InspectStores(ctx, all)
+// InspectStores first forgets the segments that are gone, which is needed no more often than a listing.
+func (r *round) InspectStores(ctx context.Context) error {
+	if err := r.ledger.Prune(r.catalog); err != nil {
+		return err
+	}
+	r.inspector.InspectStores(ctx, r.catalog)
+	return nil
 }
 
-func (r *round) InspectHead(ctx context.Context, all []segment.Entry) {
-	r.inspector.InspectHead(ctx, all)
+func (r *round) InspectHead(ctx context.Context, metadata []segment.Entry) {
+	r.inspector.InspectHead(ctx, metadata)
 }
 
 // TestAndRepair repairs the segments that are known to be damaged, tests the

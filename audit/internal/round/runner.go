@@ -131,7 +131,7 @@ func (r *Runner) begin(ctx context.Context, kind ledger.Kind, req Request) (cont
 			},
 		},
 		ledger: r.Ledger, event: event, usage: usage, prober: prober, recorder: recorder, throttle: throttle, full: req.Full,
-		alerter: r.Alerter, gate: r.Gate,
+		catalog: r.Volume.Segments, alerter: r.Alerter, gate: r.Gate,
 	}
 	if req.Prover != nil {
 		rd.prover = &check.ProverTester{

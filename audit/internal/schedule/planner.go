@@ -2,12 +2,15 @@ package schedule
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"time"
 
+	"github.com/porfs/porfs/audit/internal/catalog"
 	"github.com/porfs/porfs/audit/internal/ledger"
 	"github.com/porfs/porfs/audit/internal/monitor"
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/internal/least"
 )
 
 const (
@@ -34,6 +37,7 @@ type planner struct {
 	ledger  *ledger.Ledger
 	tracker *monitor.Tracker
 	cycle   time.Duration
+	ages    []time.Duration // is reused
 
 	storeChecks     int // the checks of the stores since storeRetryLimit changed
 	lastStoreCheck  time.Time
@@ -67,12 +71,29 @@ func (p *planner) dueStores(now time.Time) (untilListing, untilProbe time.Durati
 	return untilListing, untilProbe
 }
 
-// dueSegments returns the segments to work on now: those with a problem, then new
-// ones, then the oldest. If there is none, next is the time until there is.
-func (p *planner) dueSegments(entries []segment.Entry, now time.Time) (due []segment.Entry, next time.Duration) {
-	next = PollInterval
+// A workload is what one reading of the catalog finds to do.
+type workload struct {
+	// due are the segments to work on now: those with a problem, then new ones, then the oldest.
+	due      []segment.Entry
+	next     time.Duration   // if there is none, the time until there is
+	metadata []segment.Entry // all of that kind, due or not
+}
+
+// A ranked segment comes before those of a higher rank.
+type ranked struct {
+	segment.Entry
+	rank float64
+}
+
+func newRanking() *least.List[ranked] {
+	return &least.List[ranked]{N: maxBatch, Compare: func(a, b ranked) int { return cmp.Compare(a.rank, b.rank) }}
+}
+
+// dueSegments keeps eight bytes for each segment, besides those that it returns.
+func (p *planner) dueSegments(segments catalog.Source, now time.Time) (w workload, err error) {
+	w.next = PollInterval
 	if p.ledger.Stores().AllSilent() {
-		return nil, next
+		return w, nil
 	}
 	stores := p.tracker.Refresh()
 	var returned time.Time
@@ -81,11 +102,13 @@ func (p *planner) dueSegments(entries []segment.Entry, now time.Time) (due []seg
 			returned = store.Returned
 		}
 	}
-	outage := stores.AnySilent()
-	var untested []segment.Entry
-	var passed []aged
-	risk := map[segment.ID]float64{}
-	for i, e := range entries {
+	outage, future := stores.AnySilent(), now.Add(PollInterval).UnixNano()
+	problems, untested, oldest := newRanking(), newRanking(), newRanking()
+	p.ages = p.ages[:0]
+	err = catalog.Each(segments, func(e segment.Entry) {
+		if e.Kind == segment.KindMetadata {
+			w.metadata = append(w.metadata, e)
+		}
 		v := p.ledger.Verdict(e.ID)
 		switch problem := v.Problem; {
 		case problem != nil:
@@ -94,61 +117,49 @@ func (p *planner) dueSegments(entries []segment.Entry, now time.Time) (due []seg
 				delay = p.cycle // nothing can change before the store is back
 			}
 			if wait := delay - now.Sub(problem.LastAttempt).Abs(); wait <= 0 || problem.LastAttempt.Before(returned) {
-				due, risk[e.ID] = append(due, e), problem.Risk(e.Info)
+				problems.Add(ranked{e, -problem.Risk(e.Info)})
 			} else {
-				next = min(next, wait)
+				w.next = min(w.next, wait)
 			}
-		case !v.Tested() || v.Time().After(now.Add(PollInterval)): // the second means that the clock was set back
-			untested = append(untested, e)
+		case !v.Tested() || v.UnixNano > future: // the second means that the clock was set back
+			untested.Add(ranked{e, float64(e.Sealed.Sub(now))})
 		default:
-			passed = append(passed, aged{i, now.Sub(v.Time())})
+			age := time.Duration(now.UnixNano() - v.UnixNano)
+			p.ages = append(p.ages, age)
+			oldest.Add(ranked{e, -float64(age)})
 		}
+	})
+	count, wait := spread(p.ages, p.cycle)
+	for _, r := range slices.Concat(problems.Sorted(), untested.Sorted(), oldest.Sorted()[:min(count, maxBatch)]) {
+		w.due = append(w.due, r.Entry)
 	}
-	slices.SortFunc(due, func(a, b segment.Entry) int { return cmp.Compare(risk[b.ID], risk[a.ID]) })
-	slices.SortFunc(untested, func(a, b segment.Entry) int { return a.Sealed.Compare(b.Sealed) })
-	due = append(due, untested...)
-
-	count, wait := spread(passed, p.cycle)
-	for _, s := range passed[:min(count, maxBatch)] {
-		due = append(due, entries[s.index])
-	}
-	return due[:min(len(due), maxBatch)], min(next, wait)
+	w.due, w.next = w.due[:min(len(w.due), maxBatch)], min(w.next, wait)
+	return w, err
 }
 
-// aged is a segment and the time since its latest test.
-type aged struct {
-	index int
-	age   time.Duration
-}
-
-// spread sorts segments oldest first, and returns how many are due, or else
-// how long it is until one is.
+// spread is given the times since the segments' latest tests, and sorts them. It
+// returns how many of the oldest are due, or else how long it is until one is.
 //
 // Tests go at an even pace of one in cycle/n. The oldest segment is due when
 // waiting any longer would, at that pace, let some segment get older than
 // cycle. So segments that were written together drift apart, and the schedule
 // needs no memory but the verdicts.
-func spread(segments []aged, cycle time.Duration) (count int, wait time.Duration) {
-	if len(segments) == 0 {
+func spread(ages []time.Duration, cycle time.Duration) (count int, wait time.Duration) {
+	if len(ages) == 0 {
 		return 0, cycle
 	}
-	slices.SortFunc(segments, func(a, b aged) int { return cmp.Compare(b.age, a.age) })
-	pace := cycle / time.Duration(len(segments))
-	// slack[i] is how long the test of segment i can wait, were it the next.
-	slack := make([]time.Duration, len(segments))
-	for i, s := range slices.Backward(segments) {
-		slack[i] = cycle - s.age
-		if i+1 < len(slack) {
-			slack[i] = min(slack[i], slack[i+1]-pace)
+	slices.Sort(ages)
+	// What is nearly due comes along, so that a large volume has fewer rounds.
+	pace, soon := cycle/time.Duration(len(ages)), min(PollInterval, cycle/20)
+	// slack is how long the test of a segment can wait, were it the next. It falls with the age.
+	slack := time.Duration(math.MaxInt64)
+	for _, age := range ages {
+		if slack = min(cycle-age, slack-pace); slack <= soon {
+			count++
 		}
 	}
-	if slack[0] > 0 {
-		return 0, slack[0]
-	}
-	// What is nearly due comes along, so that a large volume has fewer rounds.
-	soon := min(PollInterval, cycle/20)
-	for count < len(slack) && slack[count] <= soon {
-		count++
+	if slack > 0 {
+		return 0, slack
 	}
 	return count, 0
 }

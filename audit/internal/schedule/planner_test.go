@@ -12,9 +12,9 @@ import (
 func TestSpreadMeetsDeadlines(t *testing.T) {
 	const cycle = 1000 * time.Minute
 	rapid.Check(t, func(t *rapid.T) {
-		var segments []aged
-		for i, minutes := range rapid.SliceOfN(rapid.IntRange(0, 1000), 1, 30).Draw(t, "ages") {
-			segments = append(segments, aged{i, time.Duration(minutes) * time.Minute})
+		var segments []time.Duration
+		for _, minutes := range rapid.SliceOfN(rapid.IntRange(0, 1000), 1, 30).Draw(t, "ages") {
+			segments = append(segments, time.Duration(minutes)*time.Minute)
 		}
 		tests := 0
 		for now := time.Duration(0); now < 5*cycle; {
@@ -23,12 +23,11 @@ func TestSpreadMeetsDeadlines(t *testing.T) {
 				t.Fatal("nothing is due, and there is no wait")
 			}
 			for i := range segments {
-				segments[i].age += wait
-				if segments[i].age > cycle {
-					t.Fatalf("segment %d is %v old", segments[i].index, segments[i].age)
+				if segments[i] += wait; segments[i] > cycle {
+					t.Fatalf("a segment is %v old", segments[i])
 				}
-				if i < count {
-					segments[i].age = 0
+				if i >= len(segments)-count {
+					segments[i] = 0
 				}
 			}
 			now, tests = now+wait, tests+count

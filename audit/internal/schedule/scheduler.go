@@ -22,9 +22,9 @@ type Round interface {
 	// ProbeStores reports whether a store that had a problem answers.
 	ProbeStores(ctx context.Context) (recovered bool)
 	// InspectStores checks the newest head, and lists the stores for all segments.
-	InspectStores(ctx context.Context, all []segment.Entry)
-	// InspectHead checks the newest head and its metadata, without a listing.
-	InspectHead(ctx context.Context, all []segment.Entry)
+	InspectStores(ctx context.Context) error
+	// InspectHead checks the newest head and the segments of its metadata, without a listing.
+	InspectHead(ctx context.Context, metadata []segment.Entry)
 	// TestAndRepair tests segments, and repairs those that fail.
 	TestAndRepair(ctx context.Context, entries []segment.Entry) error
 	// End records the round, and lets the next one run.
@@ -75,14 +75,13 @@ func (s *Scheduler) Run(ctx context.Context) {
 func (s *Scheduler) step(ctx context.Context, plan *planner) (wait, planning time.Duration, err error) {
 	s.Gate.urgent.Store(false)
 	now := time.Now()
-	entries, err := catalog.Read(s.Catalog)
+	work, err := plan.dueSegments(s.Catalog, now)
 	if err != nil {
 		return 0, 0, err
 	}
-	due, untilTest := plan.dueSegments(entries, now)
 	untilListing, untilProbe := plan.dueStores(now)
-	wait = min(untilTest, untilListing, untilProbe)
-	if len(due) == 0 && wait > 0 {
+	wait = min(work.next, untilListing, untilProbe)
+	if len(work.due) == 0 && wait > 0 {
 		s.OnIdle()
 		return wait, time.Since(now), nil
 	}
@@ -96,23 +95,23 @@ func (s *Scheduler) step(ctx context.Context, plan *planner) (wait, planning tim
 		return 0, 0, err
 	}
 	defer round.End()
-	entries, err = catalog.Read(s.Catalog) // the wait for the gate may have been long
-	if err != nil {
-		return 0, 0, err
-	}
-	s.Ledger.Prune(entries)
 	list := false
 	if min(untilListing, untilProbe) <= 0 {
 		list = round.ProbeStores(ctx) || untilListing <= 0 || slices.ContainsFunc(s.Tracker.Refresh(), answersWithFaults)
 		defer plan.countStoreCheck()
 	}
 	if list {
-		round.InspectStores(ctx, entries)
-	} else if len(due) > 0 && !s.Ledger.Stores().AllSilent() {
-		round.InspectHead(ctx, entries)
+		err = round.InspectStores(ctx)
+	} else if len(work.due) > 0 && !s.Ledger.Stores().AllSilent() {
+		round.InspectHead(ctx, work.metadata)
 	}
-	due, _ = plan.dueSegments(entries, time.Now())
-	return 0, planning, round.TestAndRepair(ctx, due)
+	if err == nil {
+		work, err = plan.dueSegments(s.Catalog, time.Now()) // the wait for the gate, or the listing, may have been long
+	}
+	if err != nil {
+		return 0, 0, err
+	}
+	return 0, planning, round.TestAndRepair(ctx, work.due)
 }
 
 func answersWithFaults(store ledger.Store) bool { return len(store.Faults) > 0 && !store.Silent }

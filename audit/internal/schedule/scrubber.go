@@ -49,15 +49,10 @@ func (s *Scrubber) step(ctx context.Context, cycle time.Duration) (wait time.Dur
 		pass.Began = now
 		s.Ledger.Update(func(summary *ledger.Summary) { summary.Scrub.Began = now })
 	}
-	entries, err := catalog.Read(s.Catalog)
+	entries, err := catalog.Batch(s.Catalog, &pass.Last, maxBatch, nil)
 	if err != nil {
 		return 0, err
 	}
-	next, found := catalog.Find(entries, pass.Last)
-	if found {
-		next++
-	}
-	entries = entries[next:]
 	until := func(position float64) time.Duration {
 		return pass.Began.Add(time.Duration(position * float64(cycle))).Sub(now)
 	}

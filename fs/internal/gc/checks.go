@@ -73,56 +73,68 @@ func secureHeadIn(ctx context.Context, parts *Parts, slots backend.StoreSet) err
 // It fails if one is wholly gone, and otherwise returns why garbage must be held.
 func (s *sweep) checkNeeded() (held, err error) {
 	const advice = "porfs repair replaces it, or names the files and snapshots that have to be deleted first"
-	for id, e := range s.needed {
-		listed := s.inventory.condition(e.Info)
-		if listed == unknown || listed == complete {
+	for _, l := range s.inventory.lacking {
+		e, needed, failure := s.lookup(l.id)
+		if failure != nil {
+			return nil, failure
+		} else if !needed {
 			continue
 		}
 		s.OnDamage(e.Info)
-		if s.inventory.listed[id] == nil {
-			err = fmt.Errorf("segment %v is %w; %s", id, errNeededAndGone, advice)
-		} else if listed == tooFew {
-			held = fmt.Errorf("segment %v is needed and has too few pieces left; %s", id, advice)
+		if l.condition == gone {
+			err = fmt.Errorf("segment %v is %w; %s", l.id, errNeededAndGone, advice)
+		} else if l.condition == tooFew {
+			held = fmt.Errorf("segment %v is needed and has too few pieces left; %s", l.id, advice)
 		}
 	}
 	return held, err
 }
 
+// oldestSequence returns that of the first head which could still lead to the garbage.
+func oldestSequence(heads *history.Survey) uint64 {
+	if heads.FromEarlierRelease() || len(heads.Heads) == 0 {
+		return 0 // such a release did not mark what it moved
+	}
+	return slices.MinFunc(heads.Numbers(), func(a, b anchor.Number) int { return cmp.Compare(a[1], b[1]) })[1]
+}
+
 // checkSuccessors tests the segments that have taken the place of the garbage,
 // and returns why that must be held if any of them is in doubt.
 func (s *sweep) checkSuccessors(ctx context.Context, heads *history.Survey) (held, err error) {
-	// The oldest head is the first that could still lead to the garbage.
-	oldest := slices.MinFunc(heads.Numbers(), func(a, b anchor.Number) int { return cmp.Compare(a[1], b[1]) })[1]
-	if heads.FromEarlierRelease() {
-		oldest = 0 // which did not mark what it moved
-	}
-	client := s.Stores.Client
 	head, state := s.Local.Freeze()
 	defer state.Close()
-	successors := head.Segments(client.Shapes())
-	if err := space.MovedSince(state, client.Shapes(), oldest, func(e segment.Entry) { successors = append(successors, e) }); err != nil {
-		return nil, err
+	shapes, oldest := s.Stores.Client.Shapes(), oldestSequence(heads)
+	for _, e := range head.Segments(shapes) {
+		if err == nil {
+			err = s.checkSuccessor(ctx, e.Info)
+		}
 	}
-	for _, e := range successors {
-		listed := s.inventory.condition(e.Info)
-		if s.clearing != nil && listed == partial {
-			if err := fillIn(ctx, client, e.Info); err != nil {
-				return nil, err
+	if err == nil {
+		err = space.CatalogWithMoves(state, shapes, func(e segment.Entry, moved uint64) error {
+			if moved < oldest {
+				return nil
 			}
-			listed = unknown // the spot check tells
-		}
-		switch {
-		case !s.spotCheck && !s.needs(e.ID): // the plan replaces it
-		case listed == partial || listed == tooFew:
-			err = fmt.Errorf("segment %v: %w", e.ID, segment.ErrDamaged)
-		case s.spotCheck:
-			err = client.SpotCheck(ctx, e.Info)
-		}
-		if errors.Is(err, segment.ErrDamaged) {
-			return fmt.Errorf("%w, and what it replaced may still be needed; run porfs audit run --full", err), nil
-		} else if err != nil {
-			return nil, err
-		}
+			return s.checkSuccessor(ctx, e.Info)
+		})
 	}
-	return nil, nil
+	if errors.Is(err, segment.ErrDamaged) {
+		return fmt.Errorf("%w, and what it replaced may still be needed; run porfs audit run --full", err), nil
+	}
+	return nil, err
+}
+
+func (s *sweep) checkSuccessor(ctx context.Context, info segment.Info) error {
+	switch listed := s.inventory.condition(info.ID); {
+	case s.retiring[info.ID]: // the plan replaces it
+		return nil
+	case listed == partial && s.clearing != nil:
+		if err := fillIn(ctx, s.Stores.Client, info); err != nil {
+			return err
+		}
+	case listed != sound:
+		return fmt.Errorf("segment %v: %w", info.ID, segment.ErrDamaged)
+	case s.forecast:
+		return nil
+	}
+	return s.Stores.Client.SpotCheck(ctx, info)
 }

@@ -3,7 +3,6 @@ package gc
 import (
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/history"
@@ -12,12 +11,17 @@ import (
 
 // Exclusively runs a job during which no segment is given up or deleted.
 func (c *Collector) Exclusively(ctx context.Context, job func(context.Context) error) error {
+	return c.exclusively(ctx, func(ctx context.Context, _ *recall) error { return job(ctx) })
+}
+
+// exclusively takes the recall away, since a job can make garbage that only a full pass finds.
+func (c *Collector) exclusively(ctx context.Context, job func(context.Context, *recall) error) error {
 	return c.parts.Writer.RunJob(ctx, func(ctx context.Context) error {
 		if err := c.mu.Lock(ctx); err != nil {
 			return err
 		}
 		defer c.mu.Unlock()
-		return job(ctx)
+		return job(ctx, c.recall.Swap(nil))
 	})
 }
 
@@ -27,9 +31,9 @@ func (c *Collector) Exclusively(ctx context.Context, job func(context.Context) e
 // It deletes nothing, and reports whether there is more to do.
 func (c *Collector) Convert(ctx context.Context, limit int64, lost map[segment.ID]bool, onMoved func(size int)) (more bool, err error) {
 	err = c.Exclusively(ctx, func(ctx context.Context) error {
-		return c.withMover(ctx, func(m *mover) error {
-			setup := m.Stores.Client.Setup()
-			due := slices.DeleteFunc(m.survey.OutOfShape(setup.Current), func(seg *usage.Segment) bool { return lost[seg.ID] })
+		setup := c.parts.Stores.Client.Setup()
+		outOfShape := func(s segment.Info) bool { return s.Shape != setup.Current && !lost[s.ID] }
+		return c.withMover(ctx, outOfShape, func(m *mover, due []*usage.Segment) error {
 			m.everyStore = true
 			m.onMoved = func(seg *usage.Segment) { onMoved(seg.Size) }
 			m.onLost = func(seg *usage.Segment) { lost[seg.ID] = true }
@@ -45,7 +49,7 @@ func (c *Collector) Convert(ctx context.Context, limit int64, lost map[segment.I
 					return err
 				}
 			}
-			if more = m.reprieved > 0; more {
+			if more = m.reprieved > 0 || len(due) == m.Limit; more {
 				return nil
 			}
 			return c.convertMetadata(ctx, setup.Current, lost, onMoved)
@@ -55,11 +59,17 @@ func (c *Collector) Convert(ctx context.Context, limit int64, lost map[segment.I
 }
 
 func (c *Collector) convertMetadata(ctx context.Context, shape int, lost map[segment.ID]bool, onMoved func(size int)) error {
-	needed, err := neededSegments(c.parts.Local)
+	var due []segment.Entry
+	err := c.parts.Local.Segments(func(e segment.Entry) error {
+		if e.Shape != shape && !lost[e.ID] && e.Kind != segment.KindData {
+			due = append(due, e)
+		}
+		return nil
+	})
 	checkpoint := false
-	for _, e := range needed {
+	for _, e := range due {
 		switch {
-		case err != nil || e.Shape == shape || lost[e.ID] || e.Kind == segment.KindData:
+		case err != nil:
 			continue
 		case e.Kind == segment.KindMetadata:
 			checkpoint = true
@@ -79,10 +89,10 @@ func (c *Collector) convertMetadata(ctx context.Context, shape int, lost map[seg
 // dropOlderKeys ends a change of key, if a sweep has left nothing that an older key opens, hidden or not.
 func (s *sweep) dropOlderKeys(ctx context.Context, d *deletion, heads *history.Survey) error {
 	config := s.Stores.Config()
-	if len(config.OlderKeys) == 0 || config.Changing() || heads.Unread != nil {
+	if len(config.OlderKeys) == 0 || config.Changing() || heads.Unread != nil || !s.inventory.whole || s.inventory.olderKey {
 		return nil
 	}
-	for id, l := range s.inventory.listed {
+	for id, l := range s.inventory.unneeded {
 		if l.key != config.Current().Key && (d.held != nil || !d.segments[id].expired) {
 			return nil
 		}

@@ -13,6 +13,7 @@ import (
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/upload"
 	"github.com/porfs/porfs/fs/internal/usage"
+	"github.com/porfs/porfs/internal/least"
 )
 
 // Rewrite moves what is still needed of a damaged segment into a new one, and retires it.
@@ -27,8 +28,8 @@ func (c *Collector) Rewrite(ctx context.Context, id segment.ID) error {
 		case e.Kind == segment.KindSnapshot:
 			return c.rewriteSnapshot(ctx, id, nil)
 		}
-		return c.withMover(ctx, func(m *mover) error {
-			changes, err := m.evacuate(ctx, []*usage.Segment{m.survey.Segments[id]})
+		return c.withMover(ctx, hasID(id), func(m *mover, damaged []*usage.Segment) error {
+			changes, err := m.evacuate(ctx, damaged)
 			if err != nil {
 				return err
 			} else if m.report.Unreadable > 0 {
@@ -53,7 +54,12 @@ func (c *Collector) Rescue(ctx context.Context, info segment.Info, lost []segmen
 		case err != nil || keptErr != nil:
 			return cmp.Or(err, keptErr)
 		case !isTree:
-			return c.withMover(ctx, func(m *mover) error { return m.rescue(ctx, info, lost) })
+			return c.withMover(ctx, hasID(info.ID), func(m *mover, damaged []*usage.Segment) error {
+				if len(damaged) == 0 {
+					return nil
+				}
+				return m.rescue(ctx, info, damaged[0], lost)
+			})
 		case converted: // an upgrade was interrupted before it dropped the copy
 			return c.parts.Writer.Committer.Flush(ctx, copied.Deletion(record.Name))
 		}
@@ -67,17 +73,31 @@ func (c *Collector) Rescue(ctx context.Context, info segment.Info, lost []segmen
 	})
 }
 
-func (c *Collector) withMover(ctx context.Context, fn func(*mover) error) error {
+func hasID(id segment.ID) func(segment.Info) bool {
+	return func(s segment.Info) bool { return s.ID == id }
+}
+
+// withMover gives fn the wanted segments of data, up to the limit, in the order in which they were written.
+func (c *Collector) withMover(ctx context.Context, wanted func(segment.Info) bool, fn func(*mover, []*usage.Segment) error) error {
 	_, state, err := flushAndFreeze(ctx, &c.parts)
 	if err != nil {
 		return err
 	}
 	defer state.Close()
-	survey, err := usage.Take(state, c.parts.Stores.Client.Setup())
+	first := least.List[usage.Segment]{N: c.parts.Limit, Compare: usage.OrderWritten}
+	survey, err := usage.Take(state, c.parts.Stores.Client.Shapes(), func(seg usage.Segment) {
+		if wanted(seg.Info) {
+			first.Add(seg)
+		}
+	})
 	if err != nil {
 		return err
 	}
-	return fn(&mover{Parts: &c.parts, survey: survey, report: new(Report)})
+	var segments []*usage.Segment
+	for _, seg := range first.Sorted() {
+		segments = append(segments, &seg)
+	}
+	return fn(&mover{Parts: &c.parts, survey: survey, report: new(Report)}, segments)
 }
 
 // rewriteSnapshot uploads again the list of files that lies in a segment, unless
@@ -94,8 +114,8 @@ func (c *Collector) rewriteSnapshot(ctx context.Context, id segment.ID, from *jo
 }
 
 // rescue leaves the runs that it finds no copy of in the lost segment.
-func (m *mover) rescue(ctx context.Context, info segment.Info, lost []segment.Range) error {
-	all, hit, err := m.survey.Hit(info.ID, lost)
+func (m *mover) rescue(ctx context.Context, info segment.Info, seg *usage.Segment, lost []segment.Range) error {
+	all, hit, err := m.survey.Hit(seg, lost)
 	if err != nil || len(hit) == 0 {
 		return err
 	}

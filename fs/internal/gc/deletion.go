@@ -52,11 +52,9 @@ func (s *sweep) planDeletion(ctx context.Context, heads *history.Survey) (*delet
 	for i, n := range numbers[:newest] {
 		d.heads[n] = garbage{headAmount(s.Stores), i < expiredBefore}
 	}
-	for id, l := range s.inventory.listed {
-		if !s.needs(id) {
-			// Heads that were not read may need it.
-			d.segments[id] = garbage{l.amount(), marks.expired(segmentMark(id)) && heads.Unread == nil}
-		}
+	for id, l := range s.inventory.unneeded {
+		// Heads that were not read may need it.
+		d.segments[id] = garbage{l.amount(), marks.expired(segmentMark(id)) && heads.Unread == nil}
 	}
 	d.marks = marks.changes()
 
@@ -105,8 +103,7 @@ func (r *Report) countGarbage(g garbage) {
 	if !g.expired || r.Held != nil {
 		total = &r.Waiting
 	}
-	total.Objects += g.Objects
-	total.Bytes += g.Bytes
+	total.add(g.Amount)
 }
 
 func headAmount(stores *remote.Stores) Amount {

@@ -14,6 +14,17 @@ import (
 func segmentMark(id segment.ID) string { return meta.Condemned.Key() + "s" + string(id[:]) }
 func headMark(n anchor.Number) string  { return meta.Condemned.Key(n[0], n[1]) + "h" }
 
+// markedSegments calls fn for the segments whose grace periods have begun.
+func markedSegments(state meta.Reader, fn func(segment.ID) error) error {
+	prefix := meta.Condemned.Key() + "s"
+	return state.Scan(prefix, meta.Condemned.Key()+"t", func(key string, _ []byte) error {
+		if id := []byte(key[len(prefix):]); len(id) == len(segment.ID{}) {
+			return fn(segment.ID(id))
+		}
+		return nil
+	})
+}
+
 // graceMarks are the marks as one sweep sees them.
 type graceMarks struct {
 	grace time.Duration

@@ -39,6 +39,7 @@ type mover struct {
 	everyStore bool
 	// reprieved counts the segments that have stayed after all, because new data shares theirs.
 	reprieved int
+	evacuated map[segment.ID]*usage.Segment // those of the latest changes
 }
 
 // evacuate copies the live data of some segments, and returns the changes that
@@ -69,6 +70,7 @@ func (m *mover) copyLive(ctx context.Context, segments []*usage.Segment, take sp
 	if err != nil {
 		return nil, err
 	}
+	m.evacuated = map[segment.ID]*usage.Segment{}
 	for _, seg := range segments {
 		err := m.copyRuns(ctx, seg, removals[seg.ID].Keep, take)
 		if errors.Is(err, segment.ErrLost) {
@@ -81,6 +83,7 @@ func (m *mover) copyLive(ctx context.Context, segments []*usage.Segment, take sp
 			return nil, err
 		}
 		changes = append(changes, removals[seg.ID].Changes...)
+		m.evacuated[seg.ID] = seg
 		m.report.countRetired(seg)
 		if m.onMoved != nil {
 			m.onMoved(seg)

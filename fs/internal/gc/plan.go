@@ -3,7 +3,6 @@ package gc
 import (
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/commit"
@@ -20,6 +19,9 @@ const (
 	// The entries of the journal at which a pass replaces it by a checkpoint.
 	thoroughJournal   = 4
 	backgroundJournal = 100
+	// A large checkpoint waits for one entry for every entryWorth of its size, up to longestJournal.
+	entryWorth     = 1 << 20
+	longestJournal = journal.MaxEntries / 2
 	// removalSize is about what retiring a segment adds to the journal.
 	removalSize = 100
 )
@@ -29,61 +31,53 @@ type plan struct {
 	parts *Parts
 	opts  Options
 
-	survey *usage.Survey
-	// batches are the segments that are retired, by the head that does so. Their
+	head journal.Head
+
+	survey   *usage.Survey // nil if a quick pass does without one
+	surveyed milestone     // the state of that survey, or else of the last
+	live     int64
+	// batches are the retired segments, by the head that gives them up. Their
 	// live data, if any, moves to new segments.
+	retired    []*usage.Segment
 	batches    [][]*usage.Segment
 	checkpoint bool // the last of those heads, or else one more, replaces the journal
-
-	inventory *inventory
-	deletion  *deletion // as it will be once the above is done
-	refusal   error     // in place of deletion: why the pass will delete nothing, and fail
 }
 
-// newPlan writes nothing to the stores, and reports the damage that it sees.
-// The state stays open for as long as the plan is used.
-func newPlan(ctx context.Context, parts *Parts, opts Options, head journal.Head, state meta.Reader) (p *plan, err error) {
+// newPlan asks no store. The state stays open for as long as the plan is used. last is nil unless the pass is a quick one.
+func newPlan(parts *Parts, opts Options, head journal.Head, state meta.Reader, last *recall) (p *plan, err error) {
 	client := parts.Stores.Client
-	p = &plan{parts: parts, opts: opts}
-	if p.survey, err = usage.Take(state, client.Setup()); err != nil {
+	p = &plan{parts: parts, opts: opts, head: head}
+	if p.surveyed, err = milestoneOf(head, state); err != nil {
 		return nil, err
 	}
-	retired := p.survey.Choose(!opts.Background)
-	p.batches = inBatches(retired, client.Layout())
-	p.checkpoint = p.wantsCheckpoint(head, len(retired))
+	if last != nil && !last.surveyDue(p.surveyed) {
+		p.surveyed, p.live = last.surveyed, last.live
+	} else {
+		chooser := usage.NewChooser(client.Layout(), !opts.Background, parts.Limit)
+		if p.survey, err = usage.Take(state, client.Shapes(), chooser.Add); err != nil {
+			return nil, err
+		}
+		p.live, p.retired = p.survey.LiveBytes, chooser.Chosen(&p.survey.Inline)
+	}
+	p.batches = inBatches(p.retired, client.Layout())
+	p.checkpoint = p.wantsCheckpoint()
+	return p, nil
+}
 
-	heads, err := requireNoFork(ctx, parts)
-	if err != nil {
-		return nil, err
-	}
-	if p.inventory, err = takeInventory(ctx, parts); err != nil {
-		return nil, err
-	}
-	needed, err := neededSegments(parts.Local)
-	if err != nil {
-		return nil, err
-	}
-	for _, seg := range retired {
-		if !p.looksLost(seg) {
-			delete(needed, seg.ID)
+// unneeded returns the segments that the plan does without.
+func (p *plan) unneeded() map[segment.ID]bool {
+	ids := map[segment.ID]bool{}
+	for _, seg := range p.retired {
+		if !seg.IsInline() {
+			ids[seg.ID] = true
 		}
 	}
 	if p.checkpoint {
-		for _, e := range head.Segments(client.Shapes()) {
-			delete(needed, e.ID)
+		for _, e := range p.head.Segments(p.parts.Stores.Client.Shapes()) {
+			ids[e.ID] = true
 		}
 	}
-	s := &sweep{Parts: parts, grace: opts.Grace, now: parts.Now(), inventory: p.inventory, needed: needed, newest: head.Number}
-	if p.deletion, err = s.planDeletion(ctx, heads); errors.Is(err, errNeededAndGone) {
-		p.refusal, err = err, nil
-	}
-	return p, err
-}
-
-// looksLost reports whether the listing shows too few pieces to move a segment's
-// live data. The pass tries all the same, since those that are left may hold it.
-func (p *plan) looksLost(seg *usage.Segment) bool {
-	return seg.Live > 0 && p.inventory.condition(seg.Info) == tooFew
+	return ids
 }
 
 // inBatches leaves a little room in each, lest it spill into one more, tiny segment.
@@ -100,23 +94,17 @@ func inBatches(segments []*usage.Segment, layout segment.Layout) (batches [][]*u
 }
 
 // wantsCheckpoint goes by the journal as it would be after the batches.
-func (p *plan) wantsCheckpoint(head journal.Head, retired int) bool {
-	const worthwhile = 1 << 20
-	entries, size := len(head.Journal)+len(p.batches), int64(retired)*removalSize
+func (p *plan) wantsCheckpoint() bool {
+	head := p.head
+	entries, size := len(head.Journal)+len(p.batches), int64(len(p.retired))*removalSize
 	for _, entry := range head.Journal {
 		size += entry.Size
 	}
+	worthwhile := int(min(head.Checkpoint.Size/entryWorth, longestJournal))
 	if p.opts.Background {
-		return entries >= backgroundJournal || entries > 1 && size > max(head.Checkpoint.Size, worthwhile)
+		return entries >= max(backgroundJournal, worthwhile) || entries > 1 && size > max(head.Checkpoint.Size, entryWorth)
 	}
-	return entries >= thoroughJournal || size > head.Checkpoint.Size/2 && len(head.Streams())+len(p.batches) > 1
-}
-
-func liveBytes(survey *usage.Survey) (size int64) {
-	for _, seg := range survey.All() {
-		size += int64(seg.Live)
-	}
-	return size
+	return entries >= max(thoroughJournal, worthwhile) || size > head.Checkpoint.Size/2 && len(head.Streams())+len(p.batches) > 1
 }
 
 func (r *Report) countRetired(seg *usage.Segment) {
@@ -138,58 +126,67 @@ func (r *Report) countReprieved(seg *usage.Segment) {
 	}
 }
 
-// report cannot know the size of the journal entries that a pass of several
+// forecast lists the stores, reports the damage that it sees, and tells what executing the plan and
+// sweeping would do. It cannot know the size of the journal entries that a pass of several
 // batches writes, and that its checkpoint then replaces. It leaves those out.
-func (p *plan) report() Report {
-	r := Report{LiveBytes: liveBytes(p.survey)}
-	for _, seg := range slices.Concat(p.batches...) {
-		if p.looksLost(seg) {
+func (p *plan) forecast(ctx context.Context) (Report, error) {
+	heads, err := requireNoFork(ctx, p.parts)
+	if err != nil {
+		return Report{}, err
+	}
+	s := &sweep{Parts: p.parts, grace: p.opts.Grace, now: p.parts.Now(), newest: p.head.Number, forecast: true, retiring: p.unneeded()}
+	if s.inventory, err = takeInventory(ctx, p.parts, nil, s.retiring); err != nil {
+		return Report{}, err
+	}
+	r := Report{LiveBytes: p.live}
+	for _, seg := range p.retired {
+		// The pass tries such a segment all the same, since the pieces that are left may hold its live data.
+		if seg.Live > 0 && s.inventory.condition(seg.ID) >= tooFew {
+			delete(s.retiring, seg.ID)
 			r.Unreadable++
 		} else {
 			r.countRetired(seg)
 		}
 	}
-	if p.refusal != nil {
-		return r
+	s.needed = p.parts.Local.Catalog()
+	defer s.needed.Close()
+	if err := s.dropNeeded(); err != nil {
+		return Report{}, err
 	}
-	p.deletion.count(&r)
+	d, err := s.planDeletion(ctx, heads)
+	if errors.Is(err, errNeededAndGone) {
+		return r, err
+	} else if err != nil {
+		return Report{}, err
+	}
+	d.count(&r)
+	r.countGarbage(garbage{s.inventory.excess, p.opts.Grace == 0})
 
 	// Each new head makes garbage of the one before.
 	newHeads := len(p.batches)
 	if p.checkpoint {
 		newHeads = max(newHeads, 1)
 	}
-	if len(expiredKeys(p.deletion.segments)) > 0 {
+	if len(expiredKeys(d.segments)) > 0 {
 		newHeads++ // the sweep's
 	}
 	for range newHeads {
 		r.countGarbage(garbage{headAmount(p.parts.Stores), p.opts.Grace == 0})
 	}
-	return r
+	return r, nil
 }
 
-// execute makes the planned heads, and then sweeps. The sweep does not rely on
-// the plan: it decides again, in the order that makes deleting safe.
-func (p *plan) execute(ctx context.Context) (Report, error) {
-	report := Report{LiveBytes: liveBytes(p.survey)}
-	if err := p.makeHeads(ctx, &report); err != nil {
-		return report, err
-	}
-	s := &sweep{Parts: p.parts, grace: p.opts.Grace, spotCheck: true}
-	if !p.checkpoint && len(p.batches) == 0 {
-		s.inventory = p.inventory // the pass has added nothing to it
-	}
-	done, err := s.run(ctx)
-	if err == nil {
-		done.count(&report)
-	}
-	return report, err
-}
-
-func (p *plan) makeHeads(ctx context.Context, report *Report) error {
+// execute makes the planned heads, and adds to a report. The sweep that follows does not rely
+// on the plan: it decides again, in the order that makes deleting safe.
+func (p *plan) execute(ctx context.Context, report *Report) error {
+	report.LiveBytes, report.Unreadable = p.live, 0 // those of an earlier plan are met again
 	committer, m := p.parts.Writer.Committer, mover{Parts: p.parts, survey: p.survey, report: report, optional: true}
 	if p.opts.Progress != nil {
-		total := p.report().MovedBytes
+		total := report.MovedBytes
+		for _, seg := range p.retired {
+			total += int64(seg.Live)
+		}
+		m.onLost = func(seg *usage.Segment) { total -= int64(seg.Live) }
 		m.onMoved = func(seg *usage.Segment) {
 			if seg.Live > 0 {
 				p.opts.Progress(report.MovedBytes, total)
@@ -209,8 +206,11 @@ func (p *plan) makeHeads(ctx context.Context, report *Report) error {
 		}
 		edit = m.asEdit(changes)
 	}
+	if p.checkpoint && p.survey != nil {
+		edit = m.pruning(edit)
+	}
 	if p.checkpoint {
-		return committer.Checkpoint(ctx, m.pruning(edit))
+		return committer.Checkpoint(ctx, edit)
 	} else if edit != nil {
 		return committer.Append(ctx, edit)
 	}

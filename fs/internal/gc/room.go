@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/dustin/go-humanize"
 
@@ -15,6 +14,7 @@ import (
 	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/remote"
 	"github.com/porfs/porfs/fs/internal/usage"
+	"github.com/porfs/porfs/internal/least"
 )
 
 // A clearing is a pass for a full store. A usual pass uploads what is pending,
@@ -91,15 +91,14 @@ func (c *clearing) dropAndMove(ctx context.Context) error {
 	}
 	defer head.Close()
 	c.report.Unreadable, c.report.Full = 0, nil // they are met again
-	survey, err := usage.Take(head, c.Stores.Client.Setup(), head.pending)
+	survey, dead, wasteful, err := c.survey(head)
 	if err != nil {
 		return err
 	}
-	dead, wasteful := byLiveData(survey)
 	if err := c.retire(ctx, survey, dead, changes); err != nil {
 		return err
 	}
-	c.report.LiveBytes = liveBytes(survey)
+	c.report.LiveBytes = survey.LiveBytes
 	c.report.DeletedAhead += deleted
 	if err := c.sweep(ctx); err != nil {
 		return err
@@ -107,20 +106,29 @@ func (c *clearing) dropAndMove(ctx context.Context) error {
 	return c.moveInSteps(ctx, survey, wasteful)
 }
 
-// byLiveData returns the segments that hold no live data, and those whose live
+// survey also returns the segments that hold no live data, and those whose live
 // data is worth moving, the cheapest first.
-func byLiveData(survey *usage.Survey) (dead, wasteful []*usage.Segment) {
-	for _, seg := range survey.All() {
-		if seg.Live == 0 {
-			dead = append(dead, seg)
-		} else if seg.Size-seg.Live > seg.Size/10 {
-			wasteful = append(wasteful, seg)
+func (c *clearing) survey(head *published) (survey *usage.Survey, dead, wasteful []*usage.Segment, err error) {
+	cheapest := least.List[usage.Segment]{N: c.Limit, Compare: func(a, b usage.Segment) int {
+		return cmp.Or(cmp.Compare(a.Live, b.Live), a.ID.Compare(b.ID))
+	}}
+	consider := func(seg usage.Segment) {
+		if seg.Size-seg.Live > seg.Size/10 {
+			cheapest.Add(seg)
 		}
 	}
-	slices.SortFunc(wasteful, func(a, b *usage.Segment) int {
-		return cmp.Or(cmp.Compare(a.Live, b.Live), slices.Compare(a.ID[:], b.ID[:]))
-	})
-	return dead, wasteful
+	if survey, err = usage.Take(head, c.Stores.Client.Shapes(), consider, head.pending); err != nil {
+		return nil, nil, nil, err
+	}
+	consider(survey.Inline)
+	for _, seg := range cheapest.Sorted() {
+		if seg.Live == 0 {
+			dead = append(dead, &seg)
+		} else {
+			wasteful = append(wasteful, &seg)
+		}
+	}
+	return survey, dead, wasteful, nil
 }
 
 // moveInSteps stops at the first step that does not fit, and reports that. Each
@@ -166,12 +174,7 @@ func (c *clearing) retire(ctx context.Context, survey *usage.Survey, segments []
 }
 
 func (c *clearing) sweep(ctx context.Context) error {
-	s := &sweep{Parts: c.Parts, grace: c.opts.Grace, spotCheck: true, clearing: &c.pause}
-	done, err := s.run(ctx)
-	if err == nil {
-		c.report.Waiting = Amount{}
-		done.count(c.report)
-	}
+	_, err := sweepAll(ctx, sweep{Parts: c.Parts, grace: c.opts.Grace, clearing: &c.pause}, c.report)
 	return err
 }
 

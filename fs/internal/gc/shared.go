@@ -63,8 +63,9 @@ func (m *mover) keepLinked(state meta.Reader, changes []meta.Change) (undone []m
 			return nil, err
 		}
 		undone = append(undone, meta.Change{Key: space.CatalogKey(id), Value: entry})
-		m.reprieved++
-		m.report.countReprieved(m.survey.Segments[id])
+		if m.reprieved++; m.evacuated[id] != nil {
+			m.report.countReprieved(m.evacuated[id])
+		}
 	}
 	return undone, nil
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/backend/segment"
+	"github.com/porfs/porfs/fs/internal/local"
 	"github.com/porfs/porfs/fs/internal/remote"
 )
 
@@ -28,7 +29,7 @@ type reaper struct {
 	store  backend.Versioned
 	dryRun bool
 	head   anchor.Number
-	needed map[segment.ID]segment.Entry
+	needed *local.Catalog
 	since  time.Time // what is no later is from an earlier volume in this place
 
 	batch  []reaping
@@ -71,7 +72,8 @@ func freeVersions(ctx context.Context, parts *Parts, dryRun bool, report *Versio
 	if config.Lock == nil {
 		return false, nil
 	}
-	needed, err := neededSegments(parts.Local)
+	needed := parts.Local.Catalog()
+	defer needed.Close()
 	for _, slot := range config.SlotsAt(config.Lock.Stores).List() {
 		if store := parts.Stores.Pool().At(slot).Versions; store != nil && err == nil {
 			r := &reaper{
@@ -91,8 +93,13 @@ func (r *reaper) run(ctx context.Context) error {
 	}
 	for _, prefix := range []string{segment.Prefix, anchor.HeadPrefix, anchor.ConfigPrefix, anchor.LeasePrefix, remote.ReserveName} {
 		err := backend.EachHistory(ctx, r.store, prefix, func(history []backend.Version) error {
-			if garbage, ours := r.garbageOf(history); ours && (len(history) > 1 || history[0].Marker) {
-				r.batch, r.count = append(r.batch, reaping{prefix, history, garbage}), r.count+len(history)
+			if len(history) > 1 || history[0].Marker {
+				garbage, ours, err := r.garbageOf(history)
+				if err != nil {
+					return err
+				} else if ours {
+					r.batch, r.count = append(r.batch, reaping{prefix, history, garbage}), r.count+len(history)
+				}
 			}
 			if err := r.Stores.AwaitTurn(ctx, len(history)); err != nil || r.count < deleteBatch {
 				return err
@@ -139,17 +146,18 @@ func (r *reaper) findStart(ctx context.Context) error {
 	return err
 }
 
-var errEnough = errors.New("enough has been listed")
-
 // garbageOf returns the versions of an object that nothing needs, without markers.
-func (r *reaper) garbageOf(history []backend.Version) (garbage []backend.Version, ours bool) {
+func (r *reaper) garbageOf(history []backend.Version) (garbage []backend.Version, ours bool, err error) {
 	current := history[0]
 	piece, isPiece := r.Stores.Client.PieceOf(current.Name)
 	number, isHead := anchor.HeadNumber(current.Name)
-	_, needed := r.needed[piece.Segment]
 	var all bool
 	switch {
 	case isPiece:
+		_, needed, err := r.needed.Lookup(piece.Segment)
+		if err != nil {
+			return nil, false, err
+		}
 		all = current.Marker && !needed
 	case isHead:
 		all = current.Marker && number.Compare(r.head) < 0
@@ -158,7 +166,7 @@ func (r *reaper) garbageOf(history []backend.Version) (garbage []backend.Version
 	case anchor.Lockable(current.Name) && !segment.IsPieceName(current.Name): // the configuration, which has just been checked
 		all = !current.Marker
 	default:
-		return nil, false
+		return nil, false, nil
 	}
 	for _, v := range history[1:] {
 		same := !current.Marker && v.ETag != "" && v.ETag == current.ETag && v.Size == current.Size
@@ -166,7 +174,7 @@ func (r *reaper) garbageOf(history []backend.Version) (garbage []backend.Version
 			garbage = append(garbage, v)
 		}
 	}
-	return garbage, true
+	return garbage, true, nil
 }
 
 // reap takes a marker only after all versions before it, or one of those would come back.

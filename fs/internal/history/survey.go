@@ -33,6 +33,7 @@ type Head struct {
 	Time   time.Time
 	Writer string
 	Config uint64
+	Placed uint64
 	Places []anchor.Place // that hold it, by slot
 
 	state, timeline string
@@ -40,7 +41,10 @@ type Head struct {
 }
 
 func summarize(h journal.Head) Head {
-	return Head{Number: h.Number, Digest: h.Digest(), Time: h.Time, Writer: h.Writer, Config: h.Config, state: h.StateDigest(), timeline: h.Timeline, past: h.Past}
+	return Head{
+		Number: h.Number, Digest: h.Digest(), Time: h.Time, Writer: h.Writer, Config: h.Config, Placed: h.Placed,
+		state: h.StateDigest(), timeline: h.Timeline, past: h.Past,
+	}
 }
 
 // A Survey is the heads that the stores held at one time.

@@ -1,26 +1,40 @@
 package local
 
 import (
-	"bytes"
 	"slices"
 
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/journal"
+	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/tree"
 	"github.com/porfs/porfs/fs/internal/usage"
 )
 
-func compareIDs(a, b segment.Entry) int { return bytes.Compare(a.ID[:], b.ID[:]) }
+func compareIDs(a, b segment.Entry) int { return a.ID.Compare(b.ID) }
 
-// Segments calls fn, in order of id, for each segment that the head needs.
-func (c *Copy) Segments(fn func(segment.Entry) error) error {
+// A Catalog is the segments that one head needs.
+type Catalog struct {
+	state    meta.Snapshot
+	shapes   segment.Shapes
+	metadata []segment.Entry // in order of id
+}
+
+// Catalog returns that of the current head. The caller closes it.
+func (c *Copy) Catalog() *Catalog {
 	head, state := c.Freeze()
-	defer state.Close()
-	metadata := head.Segments(c.opts.State.Shapes())
-	slices.SortFunc(metadata, compareIDs)
-	err := space.Catalog(state, c.opts.State.Shapes(), func(e segment.Entry) error {
-		for ; len(metadata) > 0 && compareIDs(metadata[0], e) < 0; metadata = metadata[1:] {
+	shapes := c.opts.State.Shapes()
+	return &Catalog{state, shapes, slices.SortedFunc(slices.Values(head.Segments(shapes)), compareIDs)}
+}
+
+// Close frees the catalog.
+func (c *Catalog) Close() { c.state.Close() }
+
+// Each calls fn for each segment, in order of id.
+func (c *Catalog) Each(fn func(segment.Entry) error) error {
+	metadata := c.metadata
+	err := space.Catalog(c.state, c.shapes, func(e segment.Entry) error {
+		for ; len(metadata) > 0 && metadata[0].ID.Compare(e.ID) < 0; metadata = metadata[1:] {
 			if err := fn(metadata[0]); err != nil {
 				return err
 			}
@@ -33,6 +47,37 @@ func (c *Copy) Segments(fn func(segment.Entry) error) error {
 		}
 	}
 	return err
+}
+
+// Among returns a function like Each for those of some segments that are needed.
+func (c *Catalog) Among(ids []segment.ID) func(fn func(segment.Entry) error) error {
+	return func(fn func(segment.Entry) error) error {
+		for _, id := range ids {
+			e, needed, err := c.Lookup(id)
+			if needed {
+				err = fn(e)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+}
+
+// Lookup reports whether a segment is needed.
+func (c *Catalog) Lookup(id segment.ID) (segment.Entry, bool, error) {
+	if i, ok := slices.BinarySearchFunc(c.metadata, id, func(e segment.Entry, id segment.ID) int { return e.ID.Compare(id) }); ok {
+		return c.metadata[i], true, nil
+	}
+	return space.Lookup(c.state, c.shapes, id)
+}
+
+// Segments calls fn, in order of id, for each segment that the head needs.
+func (c *Copy) Segments(fn func(segment.Entry) error) error {
+	catalog := c.Catalog()
+	defer catalog.Close()
+	return catalog.Each(fn)
 }
 
 // Segment reports whether the head needs a segment.

@@ -1,6 +1,7 @@
 package reshape
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"reflect"
@@ -73,45 +74,48 @@ func (p *Parts) estimate(r *Report, next anchor.Config, moving bool) error {
 	head, state := p.Local.Freeze()
 	defer state.Close()
 	shapes, arranged := r.From.AllShapes(), next.Arranged()
-	entries := head.Segments(shapes)
-	if err := space.Catalog(state, shapes, func(e segment.Entry) error {
-		entries = append(entries, e)
-		return nil
-	}); err != nil {
-		return err
-	}
-	for _, e := range entries {
+	others := head.Segments(shapes) // than those of data
+	for _, e := range others {
 		r.StoredBefore += e.StoredSize()
 	}
-	if r.StoredAfter = r.StoredBefore; !moving {
+	err := space.Catalog(state, shapes, func(e segment.Entry) error {
+		if r.StoredBefore += e.StoredSize(); e.Kind != segment.KindData {
+			others = append(others, e)
+		}
 		return nil
-	}
-	survey, err := usage.Take(state, p.Stores.Client.Setup())
-	if err != nil {
+	})
+	if r.StoredAfter = r.StoredBefore; err != nil || !moving {
 		return err
 	}
 	r.StoredAfter = 0
-	copied, moved := p.Local.Copied(r.From.Generation), 0
+	copied, moved, placements := p.Local.Copied(r.From.Generation), 0, arranged.AllShapes()
 	testing := next.Next != nil || r.To.Slots() != next.Slots()
-	for _, e := range entries {
-		placed, err := arranged.AllShapes().Info(e.ID, e.Size, e.Shape)
-		if err != nil {
-			return err
+	// stays counts a segment, and reports whether that keeps its shape.
+	stays := func(s segment.Info) bool {
+		placed, failure := placements.Info(s.ID, s.Size, s.Shape)
+		if err = cmp.Or(err, failure); err != nil {
+			return true
 		}
-		if copied -= int64(e.Size); next.Next != nil && (copied < 0 || r.Begins) {
+		if copied -= int64(s.Size); next.Next != nil && (copied < 0 || r.Begins) {
 			r.countCopy(next, placed)
 		}
-		switch seg := survey.Segments[e.ID]; {
-		case e.Shape == next.Shape:
+		if s.Shape == next.Shape {
 			r.countStored(placed, testing)
-		case seg != nil:
-			moved += r.countFetch(e.Info, seg.Live)
-		default: // a stream gets segments of its own
+		}
+		return s.Shape == next.Shape
+	}
+	for _, e := range others {
+		if !stays(e.Info) { // a stream gets segments of its own
 			r.countUpload(arranged, r.countFetch(e.Info, e.Size), testing)
 		}
 	}
+	_, failure := usage.Take(state, shapes, func(seg usage.Segment) {
+		if !stays(seg.Info) {
+			moved += r.countFetch(seg.Info, seg.Live)
+		}
+	})
 	r.countUpload(arranged, moved, testing)
-	return nil
+	return cmp.Or(failure, err)
 }
 
 func (r *Report) countStored(s segment.Info, tested bool) {

@@ -199,15 +199,14 @@ func MovedChange(e segment.Entry, sequence uint64) meta.Change {
 	return meta.Change{Key: CatalogKey(e.ID), Value: value}
 }
 
-// MovedSince calls fn for the segments that were filled from others when the
-// newest head had at least the given sequence. With 0 that is every segment.
-func MovedSince(r meta.Reader, shapes segment.Shapes, sequence uint64, fn func(segment.Entry)) error {
+// CatalogWithMoves is Catalog that also gives the sequence of MovedChange.
+func CatalogWithMoves(r meta.Reader, shapes segment.Shapes, fn func(e segment.Entry, moved uint64) error) error {
 	return r.Scan(meta.Catalog.Key(), meta.Catalog.Next(), func(key string, value []byte) error {
 		e, moved, err := parseMovedEntry(shapes, key, value)
-		if err == nil && moved >= sequence {
-			fn(e)
+		if err != nil {
+			return err
 		}
-		return err
+		return fn(e, moved)
 	})
 }
 
@@ -265,11 +264,5 @@ func Lookup(r meta.Getter, shapes segment.Shapes, id segment.ID) (segment.Entry,
 
 // Catalog calls fn, in order of id, for the segments of data and of snapshots.
 func Catalog(r meta.Reader, shapes segment.Shapes, fn func(segment.Entry) error) error {
-	return r.Scan(meta.Catalog.Key(), meta.Catalog.Next(), func(key string, value []byte) error {
-		e, err := parseEntry(shapes, key, value)
-		if err != nil {
-			return err
-		}
-		return fn(e)
-	})
+	return CatalogWithMoves(r, shapes, func(e segment.Entry, _ uint64) error { return fn(e) })
 }

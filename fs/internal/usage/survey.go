@@ -1,52 +1,49 @@
 package usage
 
 import (
+	"bytes"
 	"cmp"
 	"fmt"
-	"maps"
-	"math/bits"
 	"slices"
+	"sort"
 
 	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/fs/internal/meta"
 	"github.com/porfs/porfs/fs/internal/space"
 )
 
-const (
-	// mergeAt is how many small segments of about one size the background
-	// merges. Each byte is then moved once for each eightfold growth.
-	mergeAt = 8
-	// maxWaste is the dead bytes, for each live one, that a thorough pass leaves.
-	maxWaste = 0.1
-	// gatherAt is how much inline data is worth a segment.
-	gatherAt = 1 << 20
-)
+// window is how many segments are added up in one reading of the runs. Their tallies
+// take 96 MiB, and cover 128 TiB.
+const window = 1 << 21
 
 // A Segment is a segment of data, and how much of it is needed.
 type Segment struct {
-	segment.Entry
+	segment.Info
 	Live int
 
 	span space.Range // that holds all its runs
 }
 
+// OrderWritten compares segments by their first addresses.
+func OrderWritten(a, b Segment) int { return cmp.Compare(a.span.Start, b.span.Start) }
+
 // A Survey is the use of all data segments in one state. No file can come to refer to
 // an address that it finds dead. A new link can, as long as the address is in a run.
 type Survey struct {
-	Segments map[segment.ID]*Segment
 	// Inline stands for all data that lies in the metadata. It has the zero ID.
-	Inline Segment
+	Inline    Segment
+	LiveBytes int64 // of all segments, and of Inline
 
 	state  meta.Reader
-	layout segment.Layout
+	shapes segment.Shapes
 	live   *space.Set
 }
 
-// Take surveys a state, which must stay readable for as long as the survey is used.
-// What the files and snapshots of any later states refer to is live too.
-func Take(state meta.Reader, setup segment.Setup, later ...meta.Reader) (*Survey, error) {
-	s := &Survey{Segments: map[segment.ID]*Segment{}, state: state, layout: setup.Shapes[setup.Current].Layout}
-	var err error
+// Take surveys a state, which must stay readable for as long as the survey is used. It keeps
+// no segment, and gives each to visit in order of id. What the files and snapshots of any
+// later states refer to is live too.
+func Take(state meta.Reader, shapes segment.Shapes, visit func(Segment), later ...meta.Reader) (s *Survey, err error) {
+	s = &Survey{state: state, shapes: shapes}
 	if s.live, err = live(state); err != nil {
 		return nil, err
 	}
@@ -58,90 +55,91 @@ func Take(state meta.Reader, setup segment.Setup, later ...meta.Reader) (*Survey
 	if err := space.AddTargets(state, s.live); err != nil {
 		return nil, err
 	}
-	err = space.Catalog(state, setup.Shapes, func(e segment.Entry) error {
+	return s, s.addUp(window, visit)
+}
+
+// A tally is a Segment in less memory.
+type tally struct {
+	id                segment.ID
+	size, shape, live int32
+	span              space.Range
+}
+
+func (t *tally) add(run space.Run, live *space.Set) (bytes int) {
+	if t.span.End == 0 {
+		t.span.Start = run.Start
+	}
+	t.span.End = run.End
+	for part := range live.Within(run.Range) {
+		bytes += run.Slice(part).Share()
+	}
+	return bytes
+}
+
+// addUp goes through the catalog in windows of so many segments.
+func (s *Survey) addUp(window int, visit func(Segment)) error {
+	var tallies []tally
+	var first segment.ID // of the window
+	finish := func(next *segment.ID) error {
+		if err := s.addRuns(tallies, first, next); err != nil {
+			return err
+		}
+		for _, t := range tallies {
+			info, err := s.shapes.Info(t.id, int(t.size), int(t.shape))
+			if err != nil {
+				return err
+			}
+			s.LiveBytes += int64(t.live)
+			visit(Segment{info, int(t.live), t.span})
+		}
+		return nil
+	}
+	err := space.Catalog(s.state, s.shapes, func(e segment.Entry) error {
+		if len(tallies) == window {
+			next := e.ID
+			if err := finish(&next); err != nil {
+				return err
+			}
+			tallies, first = tallies[:0], next
+		}
 		if e.Kind == segment.KindData {
-			s.Segments[e.ID] = &Segment{Entry: e}
+			if len(tallies) == cap(tallies) { // append would leave five times as much garbage
+				tallies = slices.Grow(tallies, min(max(len(tallies), 64), window-len(tallies)))
+			}
+			tallies = append(tallies, tally{id: e.ID, size: int32(e.Size), shape: int32(e.Shape)})
 		}
 		return nil
 	})
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return s, space.Runs(state, space.Everything, func(run space.Run) error {
-		seg := s.Segments[run.Segment]
-		if run.Inline() {
-			seg = &s.Inline
-			seg.Size += run.Len()
-		} else if seg == nil {
-			return fmt.Errorf("run at %d is in no known segment: %w", run.Start, meta.ErrMalformed)
+	return finish(nil)
+}
+
+// addRuns tallies the runs of the segments from first up to next, or with nil to the end. Inline has the first id of all.
+func (s *Survey) addRuns(tallies []tally, first segment.ID, next *segment.ID) error {
+	var inline tally
+	var last *tally
+	return space.Runs(s.state, space.Everything, func(run space.Run) error {
+		id := run.Segment
+		switch {
+		case bytes.Compare(id[:], first[:]) < 0, next != nil && bytes.Compare(id[:], next[:]) >= 0:
+			return nil
+		case run.Inline():
+			live := inline.add(run, s.live)
+			s.Inline.Size, s.Inline.Live, s.Inline.span = s.Inline.Size+run.Len(), s.Inline.Live+live, inline.span
+			s.LiveBytes += int64(live)
+			return nil
+		case last == nil || last.id != id:
+			i := sort.Search(len(tallies), func(i int) bool { return bytes.Compare(tallies[i].id[:], id[:]) >= 0 })
+			if i == len(tallies) || tallies[i].id != id {
+				return fmt.Errorf("run at %d is in no known segment: %w", run.Start, meta.ErrMalformed)
+			}
+			last = &tallies[i]
 		}
-		if seg.span.End == 0 {
-			seg.span.Start = run.Start
-		}
-		seg.span.End = run.End
-		for part := range s.live.Within(run.Range) {
-			seg.Live += run.Slice(part).Share()
-		}
+		last.live += int32(last.add(run, s.live))
 		return nil
 	})
-}
-
-// Choose returns the segments to give up, in the order in which they were
-// written: the dead, the mostly dead, and small ones that are worth merging.
-func (s *Survey) Choose(thorough bool) (chosen []*Segment) {
-	var liveBytes, deadBytes float64
-	for _, seg := range s.Segments {
-		liveBytes += float64(seg.Live)
-		deadBytes += float64(seg.dead())
-	}
-	tiers := map[int][]*Segment{}
-	emptiestFirst := slices.SortedFunc(maps.Values(s.Segments), func(a, b *Segment) int {
-		return cmp.Compare(a.Live*b.Size, b.Live*a.Size)
-	})
-	for _, seg := range emptiestFirst {
-		switch {
-		case 2*seg.Live < seg.Size, thorough && deadBytes > maxWaste*liveBytes && seg.dead() > 0:
-			chosen = append(chosen, seg)
-			deadBytes -= float64(seg.dead())
-		case seg.Size >= s.layout.Capacity()/2:
-		case thorough:
-			tiers[0] = append(tiers[0], seg)
-		default:
-			tier := bits.Len(uint(seg.Size/(s.layout.Data*segment.BlockSize))) / 3
-			tiers[tier] = append(tiers[tier], seg)
-		}
-	}
-	moving := slices.ContainsFunc(chosen, isLive)
-	for _, small := range tiers {
-		if len(small) >= mergeAt || thorough && (len(small) > 1 || moving) {
-			chosen = append(chosen, small...)
-		}
-	}
-	if in := &s.Inline; in.Size >= gatherAt || thorough && in.Size > 0 && (in.dead() > 0 || slices.ContainsFunc(chosen, isLive)) {
-		chosen = append(chosen, in)
-	}
-	return inOrderWritten(chosen)
-}
-
-func isLive(seg *Segment) bool { return seg.Live > 0 }
-
-func inOrderWritten(segments []*Segment) []*Segment {
-	slices.SortFunc(segments, func(a, b *Segment) int { return cmp.Compare(a.span.Start, b.span.Start) })
-	return segments
-}
-
-// All returns the segments, and Inline if that holds anything.
-func (s *Survey) All() []*Segment {
-	all := slices.Collect(maps.Values(s.Segments))
-	if s.Inline.Size > 0 {
-		all = append(all, &s.Inline)
-	}
-	return all
-}
-
-// OutOfShape returns the segments that have any shape but one, in the order in which they were written.
-func (s *Survey) OutOfShape(shape int) []*Segment {
-	return inOrderWritten(slices.DeleteFunc(slices.Collect(maps.Values(s.Segments)), func(seg *Segment) bool { return seg.Shape == shape }))
 }
 
 // DeadLinks calls fn for the links that no file or snapshot refers to.
@@ -204,11 +202,8 @@ func (s *Survey) Removals(segments []*Segment) (map[segment.ID]*Removal, error) 
 
 // Hit returns all runs of a segment, and those parts of them that are needed
 // and cannot be read without some of its bytes.
-func (s *Survey) Hit(id segment.ID, ranges []segment.Range) (all, hit []space.Run, err error) {
-	seg := s.Segments[id]
-	if seg == nil {
-		return nil, nil, nil
-	}
+func (s *Survey) Hit(seg *Segment, ranges []segment.Range) (all, hit []space.Run, err error) {
+	id := seg.ID
 	addresses, err := addressesIn(s.state, map[segment.ID][]segment.Range{id: ranges})
 	if err != nil {
 		return nil, nil, err

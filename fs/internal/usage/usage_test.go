@@ -86,8 +86,17 @@ func TestAgainstModel(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		files, pins := ranges.Draw(t, "files"), ranges.Draw(t, "pins")
 		withState(t, files, pins, nil, func(state meta.Reader) {
-			survey, err := Take(state, segment.Setup{Shapes: segment.Shapes{{Layout: layout}}})
+			var whole, inWindows []Segment
+			survey, err := Take(state, segment.Shapes{{Layout: layout}}, func(seg Segment) { whole = append(whole, seg) })
 			fixture.Must(t, err)
+			fixture.Must(t, survey.addUp(rapid.IntRange(1, 3).Draw(t, "window"), func(seg Segment) { inWindows = append(inWindows, seg) }))
+			if !slices.Equal(whole, inWindows) {
+				t.Fatalf("the segments are %v, and in windows %v", whole, inWindows)
+			}
+			segments := map[segment.ID]*Segment{}
+			for _, seg := range whole {
+				segments[seg.ID] = &seg
+			}
 			root, err := tree.Reader{Reader: state}.Inode(tree.Root)
 			fixture.Must(t, err)
 			ofFiles, err := SegmentsOf(state, root)
@@ -100,7 +109,7 @@ func TestAgainstModel(t *testing.T) {
 				if err != nil || !slices.Equal(gotFiles, wantFiles) || !slices.Equal(gotSnapshots, wantSnapshots) {
 					t.Fatalf("address %d is used by %v and %v, %v", addr, gotFiles, gotSnapshots, err)
 				}
-				removals, err := survey.Removals([]*Segment{survey.Segments[id]})
+				removals, err := survey.Removals([]*Segment{segments[id]})
 				fixture.Must(t, err)
 				kept := slices.ContainsFunc(removals[id].Keep, func(r space.Run) bool {
 					return r.Start <= addr && addr < r.End && r.Off+int(addr-r.Start) == off
@@ -112,7 +121,7 @@ func TestAgainstModel(t *testing.T) {
 				}
 				filed[id] = filed[id] || wantFiles != nil
 			}
-			for id, seg := range survey.Segments {
+			for id, seg := range segments {
 				if seg.Live != live[id] || ofFiles[id] != filed[id] {
 					t.Fatalf("segment %d has %d live bytes, want %d; files need it: %v", id[0], seg.Live, live[id], ofFiles[id])
 				}
@@ -133,7 +142,7 @@ func TestNoSurveyWithoutEveryRead(t *testing.T) {
 	}, func(state meta.Reader) {
 		for n := 1; left <= 0; n++ {
 			left = n
-			if _, err := Take(state, segment.Setup{Shapes: segment.Shapes{{Layout: layout}}}); left <= 0 && !errors.Is(err, failure) {
+			if _, err := Take(state, segment.Shapes{{Layout: layout}}, func(Segment) {}); left <= 0 && !errors.Is(err, failure) {
 				t.Fatalf("read %d fails, and the survey gives %v", n, err)
 			}
 		}
@@ -150,15 +159,19 @@ func TestChoose(t *testing.T) {
 		"mostly dead":  {2, full, full / 3, 2, 2},
 		"partly dead":  {1, full, full / 4 * 3, 0, 1},
 		"nearly whole": {2, full, full / 100 * 95, 0, 0},
+		"too many":     {150, full, 0, 100, 100},
 		"one small":    {1, small, small, 0, 0},
 		"a few small":  {mergeAt - 1, small, small, 0, mergeAt - 1},
 		"many small":   {mergeAt, small, small, mergeAt, mergeAt},
 	} {
-		s := &Survey{Segments: map[segment.ID]*Segment{}, layout: layout}
-		for i := range c.count {
-			s.Segments[segment.ID{byte(i)}] = &Segment{Entry: segment.Entry{Info: segment.Info{Size: c.size}}, Live: c.live}
+		choose := func(thorough bool) int {
+			chooser := NewChooser(layout, thorough, 100)
+			for i := range c.count {
+				chooser.Add(Segment{Info: segment.Info{ID: segment.ID{byte(i)}, Size: c.size}, Live: c.live})
+			}
+			return len(chooser.Chosen(new(Segment)))
 		}
-		if background, thorough := len(s.Choose(false)), len(s.Choose(true)); background != c.background || thorough != c.thorough {
+		if background, thorough := choose(false), choose(true); background != c.background || thorough != c.thorough {
 			t.Errorf("%s: %d are chosen in the background, and %d by a thorough pass", name, background, thorough)
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"sync"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -93,7 +94,12 @@ func RunForeground(ctx context.Context, c Config) error {
 
 // run mounts the volume, calls ready, and returns when the mount has ended.
 func run(ctx context.Context, c Config, log io.Writer, ready func(*session.Session) error) (err error) {
-	limitHeap()
+	var limiter sync.WaitGroup
+	defer limiter.Wait()
+	running, stop := context.WithCancel(context.WithoutCancel(ctx))
+	defer stop()
+	limiter.Go(func() { limitHeap(running) })
+
 	d := &daemon{dir: c.Dir, closed: make(chan struct{})}
 	d.log = zerolog.New(log).Level(c.LogLevel).With().Timestamp().Logger()
 	c.Volume.Log = d.log
