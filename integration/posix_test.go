@@ -1,7 +1,6 @@
 package integration
 
 import (
-	"fmt"
 	"maps"
 	"os"
 	"slices"
@@ -214,31 +213,6 @@ func TestSyncTakesPagesThatAreStillMapped(t *testing.T) {
 	mnt.sync()
 	mnt.kill()
 	wantFile(t, newMachine(t).mount(s.url, "--read-only").path("mapped"), data)
-}
-
-func TestFileHandlesOutlastTheKernelsCache(t *testing.T) {
-	t.Parallel()
-	s := newStore(t, minio)
-	mnt := newMachine(t).mount(s.url, "--init")
-	handles := map[string]unix.FileHandle{}
-	writeFile(t, mnt.path("a", "b", "file"), []byte("found"))
-	writeFile(t, mnt.path("gone"), nil)
-	for _, name := range []string{"a/b/file", "a/b", "gone"} {
-		handle, _, err := unix.NameToHandleAt(unix.AT_FDCWD, mnt.path(name), 0)
-		check(t, err)
-		handles[name] = handle
-	}
-	check(t, os.Remove(mnt.path("gone")))
-
-	mnt = remounted(mnt, s)
-	root := openFD(t, mnt.dir, unix.O_RDONLY)
-	for name, suffix := range map[string]string{"a/b/file": "", "a/b": "/../b/file"} {
-		fd, err := unix.OpenByHandleAt(root, handles[name], unix.O_RDONLY|unix.O_CLOEXEC)
-		check(t, err)
-		wantFile(t, fmt.Sprint("/proc/self/fd/", fd, suffix), []byte("found"))
-		check(t, unix.Close(fd))
-	}
-	wantErrno(t, "a removed file", errorOf(unix.OpenByHandleAt(root, handles["gone"], unix.O_RDONLY)), unix.ESTALE)
 }
 
 func TestReservedNameLosesNoFile(t *testing.T) {

@@ -37,7 +37,7 @@ type adapter struct {
 	syncNames bool
 
 	mounted context.Context // ends when the mount does, or is aborted
-	folders openFolders
+	folders *openFolders
 	blocked blockedThreads
 }
 

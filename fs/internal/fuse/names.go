@@ -21,7 +21,7 @@ const renameWhiteout = 4
 // replyEntry hands the kernel a reference to an inode, which Forget gives back.
 func (a *adapter) replyEntry(out *fuse.EntryOut, n *tree.Inode, err error) fuse.Status {
 	if err == nil {
-		out.NodeId = n.Ino
+		out.NodeId, out.Generation = n.Ino, uint64(n.Generation)
 		out.SetEntryTimeout(a.timeout(n.Ino))
 		out.SetAttrTimeout(a.timeout(n.Ino))
 		fillAttr(&out.Attr, n)
@@ -39,6 +39,8 @@ func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out 
 	} else if errors.Is(err, syscall.ENOENT) && a.timeout(in.NodeId) > 0 {
 		out.SetEntryTimeout(cacheTime) // node id 0: the kernel remembers the absence
 		return fuse.OK
+	} else if err == nil && in.NodeId == vfs.SnapshotsDir && name == ".." {
+		a.folders.expectSeeker(in.Pid)
 	}
 	return a.replyEntry(out, n, err)
 }

@@ -22,12 +22,38 @@ type openFolders struct {
 	mu         sync.Mutex // guards the fields below
 	lastHandle uint64
 	ends       map[uint64]uint64 // by handle
+	// To open a folder by its handle, the kernel looks up ".." and then lists that for the
+	// folder's name. Nothing else asks for "..", and the same thread does both. So the folder
+	// of snapshots can be found in that one listing, and stay out of all others.
+	seekers map[uint32]bool // the threads that are between the two steps
+	seeking map[uint64]bool // by handle
 }
 
-func (o *openFolders) open() uint64 {
+func newOpenFolders() *openFolders {
+	return &openFolders{ends: map[uint64]uint64{}, seekers: map[uint32]bool{}, seeking: map[uint64]bool{}}
+}
+
+// expectSeeker says that a thread is about to look for the name of the folder of snapshots.
+func (o *openFolders) expectSeeker(thread uint32) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.seekers[thread] = true
+}
+
+func (o *openFolders) isSeeking(handle uint64) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.seeking[handle]
+}
+
+func (o *openFolders) open(dir uint64, thread uint32) uint64 {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.lastHandle++
+	if dir == tree.Root && o.seekers[thread] {
+		o.seeking[o.lastHandle] = true
+		delete(o.seekers, thread)
+	}
 	return o.lastHandle
 }
 
@@ -35,6 +61,7 @@ func (o *openFolders) close(handle uint64) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	delete(o.ends, handle)
+	delete(o.seeking, handle)
 }
 
 func (o *openFolders) end(handle uint64) uint64 {
@@ -49,8 +76,8 @@ func (o *openFolders) setEnd(handle, end uint64) {
 	o.ends[handle] = end
 }
 
-func (a *adapter) OpenDir(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	out.Fh = a.folders.open()
+func (a *adapter) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	out.Fh = a.folders.open(in.NodeId, in.Pid)
 	return fuse.OK
 }
 
@@ -73,6 +100,9 @@ func (a *adapter) list(in *fuse.ReadIn, page vfs.Page) ([]vfs.DirEntry, error) {
 	dots := []vfs.DirEntry{
 		{Entry: tree.Entry{Name: ".", Ino: l.Dir.Ino, Type: syscall.S_IFDIR, Cursor: 1}},
 		{Entry: tree.Entry{Name: "..", Ino: l.Dir.Parent, Type: syscall.S_IFDIR, Cursor: 2}},
+	}
+	if a.folders.isSeeking(in.Fh) { // in the place of ".", which spares it a cursor
+		dots[0].Name, dots[0].Ino = vfs.SnapshotsName, vfs.SnapshotsDir
 	}
 	return append(dots[in.Offset:], l.Entries...), nil
 }

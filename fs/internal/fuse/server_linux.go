@@ -86,7 +86,7 @@ func Mount(f *vfs.FS, dir string, opts Options) (*Server, error) {
 	}
 	a := &adapter{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), files: f, opts: opts,
-		syncNames: kernel["dirsync"] || kernel["sync"], folders: openFolders{ends: map[uint64]uint64{}},
+		syncNames: kernel["dirsync"] || kernel["sync"], folders: newOpenFolders(),
 	}
 	s := &Server{adapter: a, dir: dir, done: make(chan struct{})}
 	a.mounted, s.endRequests = context.WithCancel(opts.Guard.Context())

@@ -30,13 +30,14 @@ const (
 
 // Tree tables go to the store too, and are what a snapshot holds.
 const (
-	Xattrs  Table = 'a' // inode, name → value
-	Cursors Table = 'c' // folder, cursor → inode, type, name
-	Entries Table = 'e' // folder, name → inode, cursor
-	Inodes  Table = 'i' // inode → attributes
-	Orphans Table = 'o' // inode → nothing; it has no name, but may be open
-	Totals  Table = 't' // nothing → counters
-	Extents Table = 'x' // inode, end offset → length, address
+	Xattrs      Table = 'a' // inode, name → value
+	Cursors     Table = 'c' // folder, cursor → inode, type, name
+	Entries     Table = 'e' // folder, name → inode, cursor
+	Generations Table = 'g' // last inode → generation; 0 → that of all later ones
+	Inodes      Table = 'i' // inode → attributes
+	Orphans     Table = 'o' // inode → nothing; it has no name, but may be open
+	Totals      Table = 't' // nothing → counters
+	Extents     Table = 'x' // inode, end offset → length, address
 )
 
 // The tables of format 2's snapshots are no part of the tree, but change and travel as its tables do.

@@ -241,6 +241,9 @@ func (t *Tx) newInode(parent uint64, spec Spec) (dir, n *Inode, err error) {
 		totals.Made++
 		n.Ino = Root + totals.Made
 	})
+	if err == nil {
+		err = t.stamp(n)
+	}
 	if err == nil && n.Type() != syscall.S_IFLNK {
 		err = t.inheritACL(dir, n, spec.Umask)
 	}

@@ -15,7 +15,7 @@ import (
 	"github.com/porfs/porfs/fs/internal/meta"
 )
 
-// Root is the inode number of the top folder. No number is used twice.
+// Root is the inode number of the top folder. No state gives a number to two files.
 const Root = 1
 
 // The limits of a tree.
@@ -39,6 +39,10 @@ type Inode struct {
 	Parent     uint64 // of a folder
 	NextCursor uint64 // of a folder: the position of its next new entry
 	Target     string // of a symbolic link
+
+	// Generation is not stored with the inode, and is 0 unless a front end has been
+	// handed the inode by name. See Reader.Generation.
+	Generation uint32
 
 	xattrNames uint64 // the length of the list of its extended attributes
 }
@@ -130,6 +134,8 @@ type Tx struct {
 	tx  meta.Tx
 	now time.Time
 
+	// NewGeneration is the generation of the inodes that the transaction makes.
+	NewGeneration uint32
 	// Orphaned lists the inodes that the transaction has left without a name.
 	// They stay until Purge, since they may be open.
 	Orphaned []uint64

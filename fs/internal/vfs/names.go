@@ -13,10 +13,11 @@ import (
 func (f *FS) Lookup(dir uint64, name string) (*tree.Inode, error) {
 	return view(f, func(r tree.Reader) (*tree.Inode, error) {
 		if InSnapshot(dir) {
-			return lookupInSnapshot(r, dir, name)
+			n, err := lookupInSnapshot(r, dir, name)
+			return withGeneration(r, n, err)
 		}
 		n, err := r.Lookup(dir, name)
-		if err == nil {
+		if n, err = withGeneration(r, n, err); err == nil {
 			f.refs.add(n.Ino)
 		}
 		return n, err
@@ -46,7 +47,10 @@ func (f *FS) CreateUnnamed(dir uint64, spec tree.Spec) (*tree.Inode, error) {
 
 // Link gives an inode one more name, and returns it with a reference.
 func (f *FS) Link(ino, dir uint64, name string) (*tree.Inode, error) {
-	return f.growReferenced(func(t *tree.Tx) (*tree.Inode, error) { return t.Link(ino, dir, name) })
+	return f.growReferenced(func(t *tree.Tx) (*tree.Inode, error) {
+		n, err := t.Link(ino, dir, name)
+		return withGeneration(t.Reader, n, err)
+	})
 }
 
 // LinkOver gives an inode a name, which it takes from any file but a folder in the same step.
@@ -112,31 +116,12 @@ type DirEntry struct {
 
 // ReadDir lists a page of a folder. Only the last has fewer entries than its limit.
 func (f *FS) ReadDir(dir uint64, page Page) (Listing, error) {
-	return viewInode(f, dir, func(r tree.Reader, n *tree.Inode) (Listing, error) {
-		if dir == snapshotsDir {
-			entries, err := listSnapshots(r, page)
-			return Listing{Dir: n, Entries: entries}, err
+	return view(f, func(r tree.Reader) (Listing, error) {
+		l, err := list(r, dir, page)
+		known := generations{tree: r}
+		for _, e := range l.Entries {
+			_, err = known.fill(e.Inode, err)
 		}
-		own, at := n.Ino, placeOf(dir)
-		l := Listing{Dir: at.show(n), End: page.End}
-		if l.End == 0 {
-			l.End = n.NextCursor
-		}
-		if max(page.After+1, tree.FirstCursor) >= l.End {
-			return l, nil
-		}
-		err := r.List(own, page.After, func(e tree.Entry) (err error) {
-			if e.Cursor >= l.End || len(l.Entries) >= page.Limit {
-				return meta.Stop
-			}
-			entry := DirEntry{Entry: e}
-			if page.Inodes {
-				entry.Inode, err = r.Inode(e.Ino)
-			}
-			entry.Ino, entry.Inode = e.Ino|uint64(at), at.show(entry.Inode)
-			l.Entries = append(l.Entries, entry)
-			return err
-		})
 		if err != nil {
 			return Listing{}, err
 		}
@@ -147,4 +132,35 @@ func (f *FS) ReadDir(dir uint64, page Page) (Listing, error) {
 		}
 		return l, nil
 	})
+}
+
+func list(r tree.Reader, dir uint64, page Page) (Listing, error) {
+	r, n, err := findInode(r, dir)
+	if err != nil {
+		return Listing{}, err
+	} else if dir == SnapshotsDir {
+		entries, err := listSnapshots(r, page)
+		return Listing{Dir: n, Entries: entries}, err
+	}
+	own, at := n.Ino, placeOf(dir)
+	l := Listing{Dir: at.show(n), End: page.End}
+	if l.End == 0 {
+		l.End = n.NextCursor
+	}
+	if max(page.After+1, tree.FirstCursor) >= l.End {
+		return l, nil
+	}
+	err = r.List(own, page.After, func(e tree.Entry) (err error) {
+		if e.Cursor >= l.End || len(l.Entries) >= page.Limit {
+			return meta.Stop
+		}
+		entry := DirEntry{Entry: e}
+		if page.Inodes {
+			entry.Inode, err = r.Inode(e.Ino)
+		}
+		entry.Ino, entry.Inode = e.Ino|uint64(at), at.show(entry.Inode)
+		l.Entries = append(l.Entries, entry)
+		return err
+	})
+	return l, err
 }

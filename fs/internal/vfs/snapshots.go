@@ -13,16 +13,18 @@ import (
 // SnapshotsName is the name under which a mount's top folder has the snapshots.
 const SnapshotsName = ".snapshots"
 
+// SnapshotsDir is the inode number of the folder of snapshots.
+const SnapshotsDir = 1 << 63
+
 // The files of snapshots have numbers that no tree has: the top bit, the snapshot's
-// id, and the inode's own number. With neither of those, it is the folder of snapshots.
+// id, and the inode's own number.
 const (
-	snapshotsDir = 1 << 63
-	inodeBits    = 40
-	inodeMask    = 1<<inodeBits - 1
+	inodeBits = 40
+	inodeMask = 1<<inodeBits - 1
 )
 
 // InSnapshot reports whether an inode is the folder of snapshots, or lies in that.
-func InSnapshot(ino uint64) bool { return ino >= snapshotsDir }
+func InSnapshot(ino uint64) bool { return ino >= SnapshotsDir }
 
 // ComesAndGoes reports whether an inode is the folder of snapshots or one of its
 // entries. No operation tells a front end when those change.
@@ -38,27 +40,39 @@ func placeOf(ino uint64) place {
 	return place(ino &^ inodeMask)
 }
 
-func placeFor(s kept.Snapshot) place { return place(snapshotsDir | s.ID<<inodeBits) }
+func placeFor(s kept.Snapshot) place { return place(SnapshotsDir | s.ID<<inodeBits) }
+
+func snapshotID(ino uint64) uint64 { return ino &^ SnapshotsDir >> inodeBits }
 
 // find returns the tree that has an inode, and the inode's number there.
 func find(r tree.Reader, ino uint64) (tree.Reader, uint64, error) {
 	if !InSnapshot(ino) {
 		return r, ino, nil
 	}
-	s, ok, err := kept.ByID(r, ino&^snapshotsDir>>inodeBits)
+	s, ok, err := kept.ByID(r, snapshotID(ino))
 	if err == nil && !ok {
 		err = syscall.ESTALE
 	}
 	return tree.Reader{Reader: s.View(r.Reader)}, ino & inodeMask, err
 }
 
+// findInode is find, and returns the inode as that tree has it.
+func findInode(r tree.Reader, ino uint64) (_ tree.Reader, n *tree.Inode, err error) {
+	if ino == SnapshotsDir {
+		n, err = snapshotsInode(r)
+	} else if r, ino, err = find(r, ino); err == nil {
+		n, err = r.Inode(ino)
+	}
+	return r, n, err
+}
+
 // show undoes find.
 func (p place) show(n *tree.Inode) *tree.Inode {
-	if p == 0 || n == nil || n.Ino == snapshotsDir {
+	if p == 0 || n == nil || n.Ino == SnapshotsDir {
 		return n
 	}
 	if n.Ino == tree.Root {
-		n.Parent = snapshotsDir
+		n.Parent = SnapshotsDir
 	} else {
 		n.Parent |= uint64(p)
 	}
@@ -86,7 +100,7 @@ func snapshotsInode(r tree.Reader) (*tree.Inode, error) {
 		return nil, err
 	}
 	return &tree.Inode{
-		Ino: snapshotsDir, Parent: tree.Root, Mode: syscall.S_IFDIR | 0o555, UID: top.UID, GID: top.GID, Links: 1,
+		Ino: SnapshotsDir, Parent: tree.Root, Mode: syscall.S_IFDIR | 0o555, UID: top.UID, GID: top.GID, Links: 1,
 		Atime: top.Atime, Mtime: top.Mtime, Ctime: top.Ctime,
 	}, nil
 }
@@ -119,11 +133,11 @@ func topOf(r tree.Reader, s kept.Snapshot) (*tree.Inode, error) {
 
 func lookupInSnapshot(r tree.Reader, dir uint64, name string) (*tree.Inode, error) {
 	switch {
-	case dir == snapshotsDir && name == "..":
+	case dir == SnapshotsDir && name == "..":
 		return r.Inode(tree.Root)
-	case dir == snapshotsDir && name == ".", dir&inodeMask == tree.Root && name == "..":
+	case dir == SnapshotsDir && name == ".", dir&inodeMask == tree.Root && name == "..":
 		return snapshotsInode(r)
-	case dir == snapshotsDir:
+	case dir == SnapshotsDir:
 		s, err := findSnapshot(r, name)
 		if err != nil {
 			return nil, err

@@ -8,6 +8,8 @@ package vfs
 
 import (
 	"context"
+	"crypto/rand"
+	"encoding/binary"
 	"errors"
 	"sync"
 	"sync/atomic"
@@ -64,6 +66,8 @@ type Parts struct {
 // An FS is safe for concurrent use.
 type FS struct {
 	parts Parts
+	// generation is that of the inodes which this FS makes.
+	generation uint32
 	// writeMu puts writes into the tree in the order of their addresses. It is
 	// taken before the locks of the spool and the database.
 	writeMu sync.Mutex
@@ -76,7 +80,12 @@ type FS struct {
 }
 
 // New returns the filesystem in a database.
-func New(parts Parts) *FS { return &FS{parts: parts} }
+func New(parts Parts) *FS {
+	// No counter will do, since it would be lost with the inodes that it is to tell apart.
+	var random [4]byte
+	rand.Read(random[:])
+	return &FS{parts: parts, generation: binary.BigEndian.Uint32(random[:])}
+}
 
 // LastUse returns when a file was last read or written, or else a time long ago.
 func (f *FS) LastUse() time.Time { return f.lastUse.Load() }
@@ -119,13 +128,7 @@ func view[T any](f *FS, fn func(tree.Reader) (T, error)) (result T, err error) {
 // viewInode is view for a question about one inode. fn gets the tree that has it, and its number there.
 func viewInode[T any](f *FS, ino uint64, fn func(tree.Reader, *tree.Inode) (T, error)) (T, error) {
 	return view(f, func(r tree.Reader) (result T, err error) {
-		var n *tree.Inode
-		var own uint64
-		if ino == snapshotsDir {
-			n, err = snapshotsInode(r)
-		} else if r, own, err = find(r, ino); err == nil {
-			n, err = r.Inode(own)
-		}
+		r, n, err := findInode(r, ino)
 		if err != nil {
 			return result, err
 		}
@@ -161,6 +164,7 @@ func (f *FS) transact(fn func(*tree.Tx, meta.Tx) error) error {
 	}
 	return f.parts.DB.Update(func(tx meta.Tx) error {
 		t := tree.NewTx(tx, f.parts.Now())
+		t.NewGeneration = f.generation
 		err := fn(t, tx)
 		for _, ino := range t.Orphaned {
 			if err == nil && !f.refs.keepOrphan(ino) {
