@@ -61,7 +61,8 @@ func TestFileHandlesOutlastTheMount(t *testing.T) {
 	mnt = remounted(mnt, s)
 	writeFile(t, mnt.path("a", "later"), []byte("later"))
 	sh(t, mnt.dir, "ln a/b/file link; ls -lR . .snapshots") // each way in which the kernel learns of an inode
-	h := handlesOf(t, mnt, "a/b/file", "a/b", "a/later", "gone", ".snapshots/s/a/b/file", ".snapshots/s/a/b")
+	link := sh(t, mnt.path(".snapshots", ".by-time"), "printf %s *")
+	h := handlesOf(t, mnt, "a/b/file", "a/b", "a/later", "gone", ".snapshots/s/a/b/file", ".snapshots/s/a/b", ".snapshots/.by-time")
 	check(t, os.Remove(mnt.path("gone")))
 
 	mnt = recoveredElsewhere(mnt, s)
@@ -71,9 +72,10 @@ func TestFileHandlesOutlastTheMount(t *testing.T) {
 	h.want(t, mnt, "a/later", "", "later")
 	h.want(t, mnt, ".snapshots/s/a/b/file", "", "old")
 	h.want(t, mnt, ".snapshots/s/a/b", "/../b/file", "old")
+	h.want(t, mnt, ".snapshots/.by-time", "/"+link+"/a/b/file", "old")
 	h.wantStale(t, mnt, "gone")
-	if got := sh(t, mnt.dir, "ls -f | xargs"); got != ". .. a link latest\n" {
-		t.Errorf("the top folder lists %s", got)
+	if got := sh(t, mnt.dir, "echo $(ls -f . .snapshots)"); got != ".: . .. a link latest .snapshots: . .. s\n" {
+		t.Errorf("the listings are %s", got)
 	}
 }
 

@@ -39,8 +39,8 @@ func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out 
 	} else if errors.Is(err, syscall.ENOENT) && a.timeout(in.NodeId) > 0 {
 		out.SetEntryTimeout(cacheTime) // node id 0: the kernel remembers the absence
 		return fuse.OK
-	} else if err == nil && in.NodeId == vfs.SnapshotsDir && name == ".." {
-		a.folders.expectSeeker(in.Pid)
+	} else if err == nil && name == ".." && vfs.UnlistedName(in.NodeId) != "" {
+		a.folders.expect(search{in.Pid, n.Ino}, in.NodeId)
 	}
 	return a.replyEntry(out, n, err)
 }

@@ -17,67 +17,67 @@ const (
 	minPlusSize  = minEntrySize + int(unsafe.Sizeof(fuse.EntryOut{}))
 )
 
-// openFolders remembers where the listing of each open folder ends.
+// An openFolder is what a listing has to remember.
+type openFolder struct {
+	end uint64 // see vfs.Page
+	// sought is an unlisted folder that this listing has all the same, or 0.
+	sought uint64
+}
+
+// To open a folder by its handle, the kernel looks up its "..", and then lists that for the
+// folder's name. Nothing else asks for "..", and one thread takes both steps. So an unlisted
+// folder can be found in that one listing, and stay out of all others.
+type search struct {
+	thread uint32
+	parent uint64
+}
+
 type openFolders struct {
 	mu         sync.Mutex // guards the fields below
 	lastHandle uint64
-	ends       map[uint64]uint64 // by handle
-	// To open a folder by its handle, the kernel looks up ".." and then lists that for the
-	// folder's name. Nothing else asks for "..", and the same thread does both. So the folder
-	// of snapshots can be found in that one listing, and stay out of all others.
-	seekers map[uint32]bool // the threads that are between the two steps
-	seeking map[uint64]bool // by handle
+	byHandle   map[uint64]openFolder
+	searches   map[search]uint64 // the folders that are sought, between the two steps
 }
 
 func newOpenFolders() *openFolders {
-	return &openFolders{ends: map[uint64]uint64{}, seekers: map[uint32]bool{}, seeking: map[uint64]bool{}}
+	return &openFolders{byHandle: map[uint64]openFolder{}, searches: map[search]uint64{}}
 }
 
-// expectSeeker says that a thread is about to look for the name of the folder of snapshots.
-func (o *openFolders) expectSeeker(thread uint32) {
+func (o *openFolders) expect(s search, sought uint64) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.seekers[thread] = true
+	o.searches[s] = sought
 }
 
-func (o *openFolders) isSeeking(handle uint64) bool {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.seeking[handle]
-}
-
-func (o *openFolders) open(dir uint64, thread uint32) uint64 {
+func (o *openFolders) open(s search) uint64 {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.lastHandle++
-	if dir == tree.Root && o.seekers[thread] {
-		o.seeking[o.lastHandle] = true
-		delete(o.seekers, thread)
-	}
+	o.byHandle[o.lastHandle] = openFolder{sought: o.searches[s]}
+	delete(o.searches, s)
 	return o.lastHandle
 }
 
 func (o *openFolders) close(handle uint64) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	delete(o.ends, handle)
-	delete(o.seeking, handle)
+	delete(o.byHandle, handle)
 }
 
-func (o *openFolders) end(handle uint64) uint64 {
+func (o *openFolders) get(handle uint64) openFolder {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return o.ends[handle]
+	return o.byHandle[handle]
 }
 
-func (o *openFolders) setEnd(handle, end uint64) {
+func (o *openFolders) set(handle uint64, f openFolder) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.ends[handle] = end
+	o.byHandle[handle] = f
 }
 
 func (a *adapter) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	out.Fh = a.folders.open(in.NodeId, in.Pid)
+	out.Fh = a.folders.open(search{in.Pid, in.NodeId})
 	return fuse.OK
 }
 
@@ -85,15 +85,17 @@ func (a *adapter) ReleaseDir(in *fuse.ReleaseIn) { a.folders.close(in.Fh) }
 
 // list returns the entries from a request's offset on, "." and ".." among them.
 func (a *adapter) list(in *fuse.ReadIn, page vfs.Page) ([]vfs.DirEntry, error) {
+	folder := a.folders.get(in.Fh)
 	page.After = in.Offset
 	if in.Offset > 0 {
-		page.End = a.folders.end(in.Fh)
+		page.End = folder.end
 	}
 	l, err := a.files.ReadDir(in.NodeId, page)
 	if err != nil {
 		return nil, err
 	}
-	a.folders.setEnd(in.Fh, l.End)
+	folder.end = l.End
+	a.folders.set(in.Fh, folder)
 	if in.Offset >= tree.FirstCursor-1 {
 		return l.Entries, nil
 	}
@@ -101,8 +103,8 @@ func (a *adapter) list(in *fuse.ReadIn, page vfs.Page) ([]vfs.DirEntry, error) {
 		{Entry: tree.Entry{Name: ".", Ino: l.Dir.Ino, Type: syscall.S_IFDIR, Cursor: 1}},
 		{Entry: tree.Entry{Name: "..", Ino: l.Dir.Parent, Type: syscall.S_IFDIR, Cursor: 2}},
 	}
-	if a.folders.isSeeking(in.Fh) { // in the place of ".", which spares it a cursor
-		dots[0].Name, dots[0].Ino = vfs.SnapshotsName, vfs.SnapshotsDir
+	if folder.sought != 0 { // in the place of ".", which spares it a cursor
+		dots[0].Name, dots[0].Ino = vfs.UnlistedName(folder.sought), folder.sought
 	}
 	return append(dots[in.Offset:], l.Entries...), nil
 }

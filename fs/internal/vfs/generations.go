@@ -15,7 +15,7 @@ type generations struct {
 
 // fill passes an error on, as that of the call which has found the inode.
 func (g *generations) fill(n *tree.Inode, err error) (*tree.Inode, error) {
-	if err != nil || n == nil || n.Ino == SnapshotsDir {
+	if err != nil || n == nil || placeOf(n.Ino) == snapshotsDir {
 		return n, err
 	}
 	if n.Ino < g.first || n.Ino > g.last {
@@ -29,11 +29,11 @@ func (g *generations) fill(n *tree.Inode, err error) (*tree.Inode, error) {
 
 func (g *generations) load(ino uint64) error {
 	at := uint64(placeOf(ino))
-	generation, last, err := g.tree.Generation(ino &^ at)
+	generation, last, err := g.tree.Generation(max(ino&^at, tree.Root)) // a link goes by its target
 	if err == nil && at != 0 {
 		// The id of a snapshot that was lost is given out again too.
 		var s kept.Snapshot
-		s, _, err = kept.ByID(g.tree, snapshotID(ino))
+		s, err = snapshotOf(g.tree, ino)
 		generation, last = generation^uint32(s.Time.UnixNano()), at|min(last, inodeMask)
 	}
 	if err == nil {

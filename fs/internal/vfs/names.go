@@ -136,10 +136,14 @@ func (f *FS) ReadDir(dir uint64, page Page) (Listing, error) {
 
 func list(r tree.Reader, dir uint64, page Page) (Listing, error) {
 	r, n, err := findInode(r, dir)
-	if err != nil {
+	switch {
+	case err != nil:
 		return Listing{}, err
-	} else if dir == SnapshotsDir {
+	case dir == snapshotsDir:
 		entries, err := listSnapshots(r, page)
+		return Listing{Dir: n, Entries: entries}, err
+	case dir == byTimeDir:
+		entries, err := listLinks(r, page)
 		return Listing{Dir: n, Entries: entries}, err
 	}
 	own, at := n.Ino, placeOf(dir)
