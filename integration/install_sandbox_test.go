@@ -50,12 +50,18 @@ read -r
 // newSandbox takes further folders whose changes are to stay inside.
 func newSandbox(t *testing.T, private ...string) sandbox {
 	t.Helper()
+	return startSandbox(t, 0, private...)
+}
+
+// startSandbox also takes the flags of further namespaces.
+func startSandbox(t *testing.T, namespaces uintptr, private ...string) sandbox {
+	t.Helper()
 	m := newMachine(t)
 	var stderr bytes.Buffer
 	first := exec.Command("bash", slices.Concat([]string{"-euc", sandboxSetup, "sandbox", os.TempDir()}, private)...)
 	first.Dir, first.Stderr = "/", &stderr
 	// With Unshareflags, Go also keeps the new mounts from spreading.
-	first.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWPID | syscall.CLONE_NEWUTS, Unshareflags: syscall.CLONE_NEWNS}
+	first.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWPID | syscall.CLONE_NEWUTS | namespaces, Unshareflags: syscall.CLONE_NEWNS}
 	stdin, err := first.StdinPipe()
 	check(t, err)
 	stdout, err := first.StdoutPipe()
@@ -78,7 +84,7 @@ func (s sandbox) outside(path string) string { return filepath.Join("/proc", s.p
 
 // shell returns a command that runs a script, which ends at its first failure.
 func (s sandbox) shell(ctx context.Context, script string, args ...string) *exec.Cmd {
-	enter := []string{"--target", s.pid, "--mount", "--pid", "--uts", "bash", "-euo", "pipefail", "-c", `cd "$0"; ` + script, s.dir}
+	enter := []string{"--target", s.pid, "--mount", "--pid", "--uts", "--net", "bash", "-euo", "pipefail", "-c", `cd "$0"; ` + script, s.dir}
 	cmd := exec.CommandContext(ctx, "nsenter", append(enter, args...)...)
 	cmd.Env, cmd.WaitDelay = s.env, commandTimeout
 	return cmd

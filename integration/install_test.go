@@ -109,7 +109,7 @@ func testTarball(t *testing.T, name, arch string) {
 	sh(t, dir, `mkdir tar; tar -C tar -xf "$1.tar.gz"; dpkg-deb -x "$1.deb" deb; diff -r -x zsh tar deb/usr
 		test "$(dpkg-deb -f "$1.deb" Version Architecture | xargs)" = "Version: 1.2.3 Architecture: $2"
 		cd tar; test sbin/mount.porfs -ef bin/porfs
-		ls share/{zsh/site-functions/_porfs,fish/vendor_completions.d/porfs.fish,doc/porfs/docs/format.md}
+		ls share/{zsh/site-functions/_porfs,fish/vendor_completions.d/porfs.fish,doc/porfs/{docs/format.md,examples/smb.conf}}
 		zgrep -q -e --no-repair share/man/man1/porfs-audit-run.1.gz
 		grep -q klauspost/reedsolomon share/doc/porfs/copyright`, name, arch)
 
