@@ -90,6 +90,7 @@ func TestSharingLocks(t *testing.T) {
 
 	// Share modes bind only Samba's own clients.
 	s.smb().do("exclusive whole")
+	s.do(`smbstatus --locks | grep -E ' NONE +/mnt/photos +whole'`) // with an oplock, Windows would keep its locks to itself
 	s.smb().fails("open whole", "STATUS_SHARING_VIOLATION")
 	s.nfs(nfs4).do("open /whole", "write 0 x")
 }
@@ -111,6 +112,10 @@ func TestSharingShowsEachSideTheOthersChanges(t *testing.T) {
 	v3.fails("stat /file", "NOENT")
 	if got := listing(); got != "folder moved\n" {
 		t.Errorf("NFS lists %s", got)
+	}
+	s.do(`touch -r $1 before; touch $1/synced; touch -r before $1`, shared) // as rsync does
+	if got := listing(); got != "folder moved synced\n" {
+		t.Errorf("after the folder's time was put back, NFS lists %s", got)
 	}
 	s.do(`(cd $1/folder; seq 3000 | xargs touch); diff <(seq 3000) <(nfs-ls "$2"/folder | awk '{print $NF}' | sort -n)`, shared, nfs3)
 
