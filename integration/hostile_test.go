@@ -29,15 +29,19 @@ func (s store) resetTo(objects map[string]string) {
 	}
 }
 
-// wantModestMemory bounds the most that the daemon has ever held.
-func (mnt *mount) wantModestMemory() {
+// peakKiB returns the most memory that the daemon has ever held.
+func (mnt *mount) peakKiB() (kib int) {
 	t := mnt.machine.t
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", mnt.pid))
 	check(t, err)
 	_, peak, _ := strings.Cut(string(status), "VmHWM:")
-	var kib int
 	_, err = fmt.Sscan(peak, &kib)
 	check(t, err)
+	return kib
+}
+
+func (mnt *mount) wantModestMemory() {
+	t, kib := mnt.machine.t, mnt.peakKiB()
 	t.Logf("the daemon held at most %d MiB", kib>>10)
 	if kib > 512<<10 {
 		t.Error("that is too much for a few MiB of files")

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -47,7 +48,9 @@ type crowd struct {
 	mnt   *mount
 	files int
 
-	mounts, lookups, scattered, creates samples
+	mounts, lookups, scattered, creates, collections, restores samples
+
+	writingKiB, collectingKiB int // the daemon's peaks
 }
 
 // name scatters the names, so that their order is not that of creation.
@@ -78,6 +81,9 @@ func newCrowd(b *testing.B, files int) *crowd {
 		})
 	}
 	check(b, writers.Wait())
+	c.mnt.sync()
+	c.writingKiB = c.mnt.peakKiB()
+	c.mnt.machine.must("gc", "--grace", "0")
 	c.mnt.umount()
 	return c
 }
@@ -105,7 +111,12 @@ func (c *crowd) measure(b *testing.B, round, calls int) {
 	for i := range calls {
 		check(b, os.Remove(name(i)))
 	}
+	c.mnt.sync()
+	c.collections.time(func() { c.mnt.machine.must("gc", "--grace", "0") })
+	c.collectingKiB = max(c.collectingKiB, c.mnt.peakKiB())
 	c.mnt.umount()
+	fresh, path := newMachine(b), strings.TrimPrefix(c.name(0), c.mnt.dir)
+	c.restores.time(func() { fresh.must("restore", c.store.url, path, "--to", "restored") })
 }
 
 func BenchmarkScaleManyFiles(b *testing.B) {
@@ -116,8 +127,18 @@ func BenchmarkScaleManyFiles(b *testing.B) {
 		large.measure(b, round, calls)
 	}
 	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(large.mounts.median(), "s/mount")
-	b.ReportMetric(large.mounts.median()/small.mounts.median(), "mount-ratio")
+	for what, pair := range map[string][2]samples{
+		"mount":   {small.mounts, large.mounts},
+		"gc":      {small.collections, large.collections},
+		"restore": {small.restores, large.restores},
+	} {
+		b.ReportMetric(pair[1].median(), "s/"+what)
+		b.ReportMetric(pair[1].median()/pair[0].median(), what+"-ratio")
+	}
+	for what, pair := range map[string][2]int{"writing": {small.writingKiB, large.writingKiB}, "gc": {small.collectingKiB, large.collectingKiB}} {
+		b.ReportMetric(float64(pair[1])/1024, "MiB/"+what)
+		b.ReportMetric(float64(pair[1])/float64(pair[0]), what+"-memory-ratio")
+	}
 	for what, pair := range map[string][2]samples{
 		"lookup":           {small.lookups, large.lookups},
 		"scattered-lookup": {small.scattered, large.scattered},

@@ -4,12 +4,17 @@ import (
 	"bytes"
 	"errors"
 	"net"
+	"net/http"
 	"os"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"github.com/porfs/porfs/integration/testenv"
 )
 
 // awaitWriter returns how long it takes until a mount accepts a file.
@@ -120,6 +125,25 @@ func TestStandbyReplacesAWriterThatHangs(t *testing.T) {
 	first.must("restore", s.url, "unsynced", "--unsynced", "--to", "kept")
 	wantFile(t, first.path("kept/unsynced"), []byte("only on the first"))
 	second.verdict("healthy", "audit", "run")
+}
+
+func TestDeadMountStaysUntilTheVolumeIsOpen(t *testing.T) {
+	t.Parallel()
+	m, proxy := behindProxy(t)
+	s := newStore(t, minio)
+	mnt := m.mount(s.url, "--init")
+	mnt.kill()
+	var bare atomic.Bool
+	proxy.SetHook(testenv.Only(http.MethodPut, "leases/", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		if mounted, _ := mountinfo.GetMounts(mountinfo.SingleEntryFilter(mnt.dir)); len(mounted) == 0 {
+			bare.Store(true)
+		}
+		next.ServeHTTP(w, r)
+	}))
+	writeFile(t, m.mountOn(mnt.dir, s.url).path("file"), nil)
+	if bare.Load() {
+		t.Error("programs could write into the folder beneath while the volume was opening")
+	}
 }
 
 func TestWaitRefusesWhatNeedsAPerson(t *testing.T) {

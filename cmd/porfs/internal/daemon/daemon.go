@@ -17,6 +17,7 @@ import (
 
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/cmd/porfs/internal/control"
 	"github.com/porfs/porfs/cmd/porfs/internal/mounts"
 	"github.com/porfs/porfs/cmd/porfs/internal/operation"
@@ -57,15 +58,30 @@ type daemon struct {
 	closeErr error // set before closed is closed
 }
 
-// CheckMountPoint clears a dead mount from a folder, and fails if no volume can be mounted there.
+// CheckMountPoint fails if no volume can be mounted on a folder. It leaves a dead mount, which
+// keeps programs from writing into the folder beneath for as long as the volume takes to open.
 func CheckMountPoint(dir string, kernel fs.MountOptions) error {
-	if _, err := fs.ClearMount(dir); err != nil {
+	switch {
+	case !mounts.IsMountPoint(dir):
+		return fs.CheckMount(dir, kernel)
+	case mounts.IsDead(dir):
+		return nil
+	}
+	return fmt.Errorf("a volume is already mounted on %s", dir)
+}
+
+// mountOver takes the place of a dead mount, if there is one.
+func (d *daemon) mountOver(kernel fs.MountOptions) (err error) {
+	if mounts.IsMountPoint(d.dir) {
+		segment.Prepare() // which Mount would wait for while the folder is bare
+	}
+	if _, err := fs.ClearMount(d.dir); err != nil {
 		return fmt.Errorf("clearing the dead mount: %w", err)
+	} else if err := CheckMountPoint(d.dir, kernel); err != nil {
+		return err
 	}
-	if mounts.IsMountPoint(dir) {
-		return fmt.Errorf("a volume is already mounted on %s", dir)
-	}
-	return fs.CheckMount(dir, kernel)
+	d.mount, err = d.session.Volume.Mount(d.dir, kernel)
+	return err
 }
 
 // RunForeground serves a mount until it is unmounted or ctx ends, and logs to standard error.
@@ -123,7 +139,7 @@ func run(ctx context.Context, c Config, log io.Writer, ready func(*session.Sessi
 
 	err = d.startMonitoring(c.Audits.Listen)
 	if err == nil {
-		d.mount, err = d.session.Volume.Mount(c.Dir, c.Kernel)
+		err = d.mountOver(c.Kernel)
 	}
 	if err != nil {
 		return errors.Join(err, d.closeSession(ctx))
