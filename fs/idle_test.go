@@ -107,6 +107,17 @@ func TestIdleCost(t *testing.T) {
 		}
 		wantIs(t, w.machine().refuses(Options{Mode: Write}), anchor.ErrLeaseHeld)
 	})
+	simulated(t, "an hour with a standby", func(t *testing.T) {
+		w := smallWorld(t)
+		writer, standby := w.machine(), w.machine()
+		writer.wait().put("a", "alpha").sync()
+		standby.wait()
+		writerBill, standbyBill := writer.startBill(), standby.startBill()
+		time.Sleep(time.Hour)
+		if month := writerBill.monthly(t, "writer") + standbyBill.monthly(t, "standby"); month == 0 || month > 7 {
+			t.Errorf("the two cost $%.2f a month", month)
+		}
+	})
 }
 
 func hang(ctx context.Context, _ fault.Op) error {

@@ -63,7 +63,9 @@ func (a *Alerter) State() (ledger.State, error) {
 
 // Check alerts if the volume's state has changed.
 func (a *Alerter) Check() {
-	if state, err := a.State(); err == nil {
+	if a.Notify == nil {
+		return
+	} else if state, err := a.State(); err == nil {
 		a.Raise(state)
 	}
 }

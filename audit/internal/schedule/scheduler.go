@@ -74,7 +74,7 @@ func (s *Scheduler) Run(ctx context.Context) {
 // how long the planning took.
 func (s *Scheduler) step(ctx context.Context, plan *planner) (wait, planning time.Duration, err error) {
 	s.Gate.urgent.Store(false)
-	now := time.Now()
+	now, revision := time.Now(), s.Ledger.Revision()
 	work, err := plan.dueSegments(s.Catalog, now)
 	if err != nil {
 		return 0, 0, err
@@ -105,8 +105,9 @@ func (s *Scheduler) step(ctx context.Context, plan *planner) (wait, planning tim
 	} else if len(work.due) > 0 && !s.Ledger.Stores().AllSilent() {
 		round.InspectHead(ctx, work.metadata)
 	}
-	if err == nil {
-		work, err = plan.dueSegments(s.Catalog, time.Now()) // the wait for the gate, or the listing, may have been long
+	// A large catalog is not read again for the sake of a few seconds.
+	if err == nil && (list || s.Ledger.Revision() != revision || time.Since(now) >= PauseFactor*planning) {
+		work, err = plan.dueSegments(s.Catalog, time.Now())
 	}
 	if err != nil {
 		return 0, 0, err
