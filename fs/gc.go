@@ -124,7 +124,7 @@ func (v *Volume) KeepTidy(ctx context.Context, grace time.Duration) {
 			continue
 		}
 		report, err := v.collect(ctx, gc.Options{Grace: grace, Background: true}, false)
-		switch {
+		switch tidyAt = (anchor.Number{}); {
 		case errors.Is(err, ErrClosed), errors.Is(err, ErrFailed):
 			return
 		case err != nil && ctx.Err() == nil:

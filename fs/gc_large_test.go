@@ -1,6 +1,8 @@
 package fs
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"sync/atomic"
@@ -24,8 +26,10 @@ type large struct {
 	listed map[string]int // the prefixes of pieces, in the latest pass
 }
 
-func newLarge(t *testing.T, count, limit int) *large {
-	l := &large{machine: smallWorld(t).machine(), files: content{}, ids: map[string]segment.ID{}}
+func newLarge(t *testing.T, count, limit int) *large { return largeIn(smallWorld(t), count, limit) }
+
+func largeIn(w *world, count, limit int) *large {
+	l := &large{machine: w.machine(), files: content{}, ids: map[string]segment.ID{}}
 	l.session = l.machine.open(Options{
 		Mode: Write, gcLarge: true, gcLimit: limit, timeout: time.Minute,
 		Damaged: func(id segment.ID) bool { return l.damaged.Load() == id },
@@ -95,7 +99,12 @@ func TestQuickPassListsWhatHasDiedAndWhatIsNew(t *testing.T) {
 }
 
 func TestQuickPassSurveysOnceEnoughHasChanged(t *testing.T) {
-	l := newLarge(t, 0, 0)
+	for _, format1 := range []bool{false, true} {
+		testQuickSurveys(t, largeIn(newWorld(t, 1, InitOptions{format1: format1}), 0, 0))
+	}
+}
+
+func testQuickSurveys(t *testing.T, l *large) {
 	l.add("tiny", 1)
 	l.add("kept", 1)
 	l.add("bulk", 4000)
@@ -121,6 +130,10 @@ func TestQuickPassKeepsGarbageWhileASuccessorIsInDoubt(t *testing.T) {
 			l.add("1", 100)
 			l.machine.lose(piecesOf(l.ids["1"]))
 		},
+		"the new version only shares an old segment, and that is gone": func(l *large) {
+			l.storesNone(l.files, "1", l.files["3"])
+			l.machine.lose(piecesOf(l.ids["3"]))
+		},
 		"audits know of an old segment that is gone": func(l *large) {
 			l.drop(l.files, "1")
 			l.machine.lose(piecesOf(l.ids["0"]))
@@ -142,7 +155,7 @@ func TestQuickPassKeepsGarbageWhileASuccessorIsInDoubt(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			l := newLarge(t, 4, 0)
+			l := largeIn(dedupWorld(t), 4, 0)
 			l.wantPass(0, true)
 			old := l.ids["1"]
 			harm(l)
@@ -169,20 +182,68 @@ func TestFullPassFollowsWhateverElseMakesGarbage(t *testing.T) {
 }
 
 func TestKeepTidyComesBackToWhatQuickPassesLeave(t *testing.T) {
+	if testing.Short() {
+		t.Skip("a simulated day takes long under the race detector")
+	}
 	prepareSimulation(t)
-	simulated(t, "a day", func(t *testing.T) {
-		l := newLarge(t, 0, 0)
-		l.add("tiny", 1)
-		l.add("bulk", 4000)
+	for name, meanwhile := range map[string]func(*large){
+		"after a day": func(*large) {},
+		"after another job": func(l *large) {
+			must(l.t, l.collector.Exclusively(l.ctx, func(context.Context) error { return nil }))
+		},
+	} {
+		simulated(t, name, func(t *testing.T) {
+			l := newLarge(t, 0, 0)
+			l.add("tiny", 1)
+			l.add("bulk", 4000)
+			go l.KeepTidy(t.Context(), DefaultGrace)
+			time.Sleep(3 * time.Hour)
+			l.drop(l.files, "tiny").sync()
+			if time.Sleep(12 * time.Hour); !l.holds("tiny") {
+				t.Fatal("a quick pass has surveyed the volume for one small file")
+			}
+			meanwhile(l)
+			time.Sleep(12 * time.Hour)
+			l.machine.wantTidy(l.session)
+			if l.holds("tiny") {
+				t.Fatal("the dead segment is left")
+			}
+		})
+	}
+	simulated(t, "that only a listing shows", func(t *testing.T) {
+		l := newLarge(t, 1, 0)
 		go l.KeepTidy(t.Context(), DefaultGrace)
 		time.Sleep(3 * time.Hour)
-		l.drop(l.files, "tiny").sync()
-		time.Sleep(12 * time.Hour)
-		early := l.holds("tiny")
-		if time.Sleep(12 * time.Hour); !early || l.holds("tiny") {
-			t.Fatalf("the dead segment is there after half a day: %v, and after a day: %v", early, l.holds("tiny"))
-		}
+		must(t, l.writer.Committer.Checkpoint(l.ctx, nil)) // as a sync does when the journal is full
+		time.Sleep(24 * time.Hour)
+		l.machine.wantTidy(l.session)
 	})
+}
+
+func TestGCEndsOnAStoreThatKeepsWhatIsDeleted(t *testing.T) {
+	l := newLarge(t, 6, 2)
+	for i := range 5 {
+		l.drop(l.files, fmt.Sprint(i))
+	}
+	l.gc(GCOptions{Grace: time.Hour})
+	pieces, sweeps := map[string][]byte{}, 0
+	for name, size := range l.machine.objects(0, segment.Prefix) {
+		pieces[name] = make([]byte, size)
+		_, err := l.machine.buckets[0].Read(l.ctx, name, 0, pieces[name])
+		must(t, err)
+	}
+	l.machine.hook(func(op fault.Op) (err error) {
+		if op.Kind != fault.List || op.Name != segment.Prefix {
+			return nil
+		} else if sweeps++; sweeps > 5 {
+			return errRefused
+		}
+		for name, data := range pieces {
+			err = errors.Join(err, l.machine.buckets[0].Put(l.ctx, name, data))
+		}
+		return err
+	})
+	l.gc(GCOptions{})
 }
 
 func TestGCGoesOnPastItsLimit(t *testing.T) {

@@ -50,6 +50,7 @@ type Collector struct {
 	mu ctxsync.Mutex
 	// recall is nil unless the last such job was a pass that succeeded. It is replaced under mu, and never changed.
 	recall atomic.Pointer[recall]
+	owed   atomic.Bool // a quick pass may have left garbage, and no full one has succeeded since
 }
 
 // New returns a collector.
@@ -101,8 +102,7 @@ func (c *Collector) DryRun(ctx context.Context, opts Options) (Report, error) {
 
 // FullPassDue reports whether quick passes may have left garbage, and it is time to look for that.
 func (c *Collector) FullPassDue() bool {
-	r := c.recall.Load()
-	return r != nil && r.owed && !r.allowsQuick(&c.parts)
+	return c.owed.Load() && !c.recall.Load().allowsQuick(&c.parts)
 }
 
 // Run makes the plan for a pass, and executes it. If a store is too full for
@@ -153,7 +153,7 @@ func (c *Collector) pass(ctx context.Context, opts Options, last *recall) (repor
 	if next.pages = done.objects / c.parts.Stores.Pool().Stores().Len() / pageSize; c.parts.AlwaysLarge {
 		next.pages = maxScope
 	}
-	if next.owed = last != nil; !done.whole {
+	if c.owed.Store(last != nil); !done.whole {
 		next.listed, next.pages = last.listed, last.pages
 	}
 	if done.excess.Objects == 0 && len(done.lacking) == 0 { // or some garbage has no mark, or may have to be held

@@ -50,7 +50,8 @@ func newPlan(parts *Parts, opts Options, head journal.Head, state meta.Reader, l
 	if p.surveyed, err = milestoneOf(head, state); err != nil {
 		return nil, err
 	}
-	if last != nil && !last.surveyDue(p.surveyed) {
+	// A checkpoint reads all rows in any case, and needs a survey to leave out dead links.
+	if last != nil && !last.surveyDue(p.surveyed) && !p.wantsCheckpoint() {
 		p.surveyed, p.live = last.surveyed, last.live
 	} else {
 		chooser := usage.NewChooser(client.Layout(), !opts.Background, parts.Limit)
@@ -206,11 +207,8 @@ func (p *plan) execute(ctx context.Context, report *Report) error {
 		}
 		edit = m.asEdit(changes)
 	}
-	if p.checkpoint && p.survey != nil {
-		edit = m.pruning(edit)
-	}
 	if p.checkpoint {
-		return committer.Checkpoint(ctx, edit)
+		return committer.Checkpoint(ctx, m.pruning(edit))
 	} else if edit != nil {
 		return committer.Append(ctx, edit)
 	}

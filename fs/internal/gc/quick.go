@@ -10,6 +10,7 @@ import (
 	"github.com/porfs/porfs/fs/internal/history"
 	"github.com/porfs/porfs/fs/internal/journal"
 	"github.com/porfs/porfs/fs/internal/meta"
+	"github.com/porfs/porfs/fs/internal/snapshot/copied"
 	"github.com/porfs/porfs/fs/internal/snapshot/kept"
 	"github.com/porfs/porfs/fs/internal/space"
 	"github.com/porfs/porfs/fs/internal/tree"
@@ -41,13 +42,12 @@ type recall struct {
 	setbacks int // of the standing, before that
 	surveyed milestone
 	live     int64 // the bytes that the survey found
-	owed     bool  // a quick pass has run since, and may have left garbage
 }
 
 // A milestone has the figures of a state by which later ones show how much can have died.
 type milestone struct {
 	placed, allocated uint64
-	snapshots         []uint64 // their ids, in order
+	snapshots         []uint64 // the ids of those in format 1, and then of the others
 }
 
 func milestoneOf(head journal.Head, state meta.Reader) (milestone, error) {
@@ -56,6 +56,14 @@ func milestoneOf(head journal.Head, state meta.Reader) (milestone, error) {
 		return milestone{}, err
 	}
 	m := milestone{placed: head.Placed, allocated: totals.Allocated}
+	older, err := copied.All(state)
+	if err != nil {
+		return m, err
+	}
+	for _, record := range older {
+		m.snapshots = append(m.snapshots, record.ID)
+	}
+	slices.Sort(m.snapshots)
 	all, err := kept.All(state)
 	for _, s := range all {
 		m.snapshots = append(m.snapshots, s.ID)
@@ -80,7 +88,7 @@ func (r *recall) surveyDue(now milestone) bool {
 var errWideScope = errors.New("listing all pieces takes fewer requests")
 
 // scope returns the segments that a quick pass must list, in order, or nil if it had better list all. They are
-// the garbage that is known, all that is newer than the oldest head, and all that is known to be damaged.
+// the garbage that is known, all that holds what was written since the oldest head, and all that is known to be damaged.
 func (r *recall) scope(parts *Parts, heads *history.Survey, retired map[segment.ID]bool) ([]segment.ID, error) {
 	ids, shapes := maps.Clone(retired), parts.Stores.Client.Shapes()
 	add := func(id segment.ID) error {
@@ -100,12 +108,7 @@ func (r *recall) scope(parts *Parts, heads *history.Survey, retired map[segment.
 	}
 	err := markedSegments(state, add)
 	if err == nil {
-		err = space.Runs(state, space.Range{Start: placed, End: space.Everything.End}, func(run space.Run) error {
-			if run.Inline() {
-				return nil
-			}
-			return add(run.Segment)
-		})
+		err = segmentsFrom(state, placed, add)
 	}
 	if oldest := oldestSequence(heads); err == nil {
 		err = space.CatalogWithMoves(state, shapes, func(e segment.Entry, moved uint64) error {
@@ -119,4 +122,19 @@ func (r *recall) scope(parts *Parts, heads *history.Survey, retired map[segment.
 		return nil, nil
 	}
 	return slices.SortedFunc(maps.Keys(ids), segment.ID.Compare), err
+}
+
+// segmentsFrom calls fn for the segments that hold the bytes of an address and all later ones, also through links.
+func segmentsFrom(state meta.Reader, first uint64, fn func(segment.ID) error) error {
+	each := func(run space.Run) error {
+		if run.Inline() {
+			return nil
+		}
+		return fn(run.Segment)
+	}
+	later := space.Range{Start: first, End: space.Everything.End}
+	if err := space.Runs(state, later, each); err != nil {
+		return err
+	}
+	return space.Links(state, later, func(l space.Link) error { return space.Runs(state, l.Targets(), each) })
 }

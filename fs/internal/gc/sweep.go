@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"maps"
+	"math"
 	"slices"
 	"time"
 
@@ -47,7 +48,7 @@ type sweep struct {
 // sweepAll sweeps, and does so again while that leaves garbage over the limit and gets rid of some.
 // It adds to a report, and returns the last inventory.
 func sweepAll(ctx context.Context, settings sweep, report *Report) (*inventory, error) {
-	for {
+	for left := math.MaxInt; ; {
 		s := settings
 		d, err := s.run(ctx)
 		if err != nil {
@@ -56,9 +57,12 @@ func sweepAll(ctx context.Context, settings sweep, report *Report) (*inventory, 
 		report.Waiting = Amount{}
 		d.count(report)
 		report.Waiting.add(s.inventory.excess)
-		if _, deleted := d.due(); len(deleted) == 0 || s.inventory.excess.Objects == 0 {
+		// A store may go on listing what it has been told to delete.
+		excess := s.inventory.excess.Objects
+		if _, deleted := d.due(); len(deleted) == 0 || excess == 0 || excess >= left {
 			return s.inventory, nil
 		}
+		left = excess
 	}
 }
 
