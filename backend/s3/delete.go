@@ -57,7 +57,7 @@ func (s *Store) deleteBatch(ctx context.Context, names []string) error {
 	}
 	in := &sdk.DeleteObjectsInput{Bucket: &s.bucket, Delete: &types.Delete{Objects: objects, Quiet: aws.Bool(true)}}
 	var out *sdk.DeleteObjectsOutput
-	err := s.credentials.sign(ctx, func(signed func(*sdk.Options)) (err error) {
+	err := s.send(ctx, deletes, func(ctx context.Context, signed func(*sdk.Options)) (err error) {
 		out, err = s.client.DeleteObjects(ctx, in, signed)
 		return err
 	})
@@ -78,7 +78,7 @@ func (s *Store) deleteEach(ctx context.Context, names []string) error {
 	g.SetLimit(parallelDeletes)
 	for _, name := range names {
 		g.Go(func() error {
-			err := s.credentials.sign(ctx, func(signed func(*sdk.Options)) error {
+			err := s.send(ctx, deletes, func(ctx context.Context, signed func(*sdk.Options)) error {
 				_, err := s.client.DeleteObject(ctx, &sdk.DeleteObjectInput{Bucket: &s.bucket, Key: s.key(name)}, signed)
 				return err
 			})

@@ -41,6 +41,9 @@ func (s *Store) List(ctx context.Context, prefix, after string, fn func(backend.
 	if !objname.ValidPrefix(prefix) {
 		return ctx.Err()
 	}
+	if s.cluster != nil {
+		return s.cluster.list(ctx, prefix, after, fn)
+	}
 	for {
 		start := ""
 		if s.order.Load() == orderSorted {
@@ -100,6 +103,7 @@ func ascends(last string, page []backend.Object) bool {
 // A pager gets the pages of one listing, in the server's order.
 type pager struct {
 	store          *Store
+	node           *node // nil unless the store is a cluster
 	prefix         string
 	in             sdk.ListObjectsV2Input
 	pages, objects int
@@ -125,7 +129,7 @@ func (p *pager) request(ctx context.Context) ([]backend.Object, error) {
 		return nil, errEndlessListing
 	}
 	var out *sdk.ListObjectsV2Output
-	err := p.store.credentials.sign(ctx, func(signed func(*sdk.Options)) (err error) {
+	err := p.store.sendTo(ctx, p.node, func(ctx context.Context, signed func(*sdk.Options)) (err error) {
 		out, err = p.store.client.ListObjectsV2(ctx, &p.in, signed)
 		return err
 	})

@@ -24,7 +24,7 @@ const maxClockLead = 15 * time.Minute
 // CanLock implements backend.Versioned.
 func (s *Store) CanLock(ctx context.Context) error {
 	var out *sdk.GetObjectLockConfigurationOutput
-	err := s.credentials.sign(ctx, func(signed func(*sdk.Options)) (err error) {
+	err := s.send(ctx, reads, func(ctx context.Context, signed func(*sdk.Options)) (err error) {
 		out, err = s.client.GetObjectLockConfiguration(ctx, &sdk.GetObjectLockConfigurationInput{Bucket: &s.bucket}, signed)
 		return err
 	})
@@ -78,7 +78,7 @@ func (s *Store) Retention(ctx context.Context, name string) (backend.Retention, 
 
 func (s *Store) retention(ctx context.Context, name string) (backend.Retention, error) {
 	var out *sdk.GetObjectRetentionOutput
-	err := s.credentials.sign(ctx, func(signed func(*sdk.Options)) (err error) {
+	err := s.sendAbout(ctx, reads, name, func(ctx context.Context, signed func(*sdk.Options)) (err error) {
 		out, err = s.client.GetObjectRetention(ctx, &sdk.GetObjectRetentionInput{Bucket: &s.bucket, Key: s.key(name)}, signed)
 		return err
 	})
@@ -132,7 +132,7 @@ func (s *Store) putRetention(ctx context.Context, name string, r backend.Retenti
 	if override {
 		in.BypassGovernanceRetention = &override
 	}
-	return s.aboutLock(s.credentials.sign(ctx, func(signed func(*sdk.Options)) error {
+	return s.aboutLock(s.sendAbout(ctx, writes, name, func(ctx context.Context, signed func(*sdk.Options)) error {
 		_, err := s.client.PutObjectRetention(ctx, in, signed, checksumByMD5)
 		return err
 	}))

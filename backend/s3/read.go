@@ -30,11 +30,23 @@ func (s *Store) Read(ctx context.Context, name string, off int64, buf []byte) (i
 	return n, s.explain(ctx, "read "+name, err)
 }
 
-func (s *Store) read(ctx context.Context, name string, version *string, off int64, buf []byte) (int, error) {
+func (s *Store) read(ctx context.Context, name string, version *string, off int64, buf []byte) (n int, err error) {
 	if off < 0 || off > math.MaxInt64-int64(len(buf)) {
 		return 0, fmt.Errorf("offset %d is out of range", off)
 	}
-	out, err := s.get(ctx, name, version, off, len(buf))
+	if s.cluster == nil {
+		return s.readAt(ctx, nil, name, version, off, buf)
+	}
+	// A body that breaks off is read again from its start, as another node may have another version.
+	err = s.cluster.find(ctx, reads, name, func(ctx context.Context, at *node) (err error) {
+		n, err = s.readAt(ctx, at, name, version, off, buf)
+		return err
+	})
+	return n, err
+}
+
+func (s *Store) readAt(ctx context.Context, at *node, name string, version *string, off int64, buf []byte) (int, error) {
+	out, err := s.get(ctx, at, name, version, off, len(buf))
 	if err != nil {
 		switch r := refusalOf(err); {
 		case r.status == http.StatusRequestedRangeNotSatisfiable:
@@ -56,9 +68,9 @@ func (s *Store) read(ctx context.Context, name string, version *string, off int6
 	return int(n), nil
 }
 
-func (s *Store) get(ctx context.Context, name string, version *string, off int64, size int) (out *sdk.GetObjectOutput, err error) {
+func (s *Store) get(ctx context.Context, at *node, name string, version *string, off int64, size int) (out *sdk.GetObjectOutput, err error) {
 	in := &sdk.GetObjectInput{Bucket: &s.bucket, Key: s.key(name), VersionId: version, Range: aws.String(fmt.Sprintf("bytes=%d-%d", off, off+int64(size)-1))}
-	err = s.credentials.sign(ctx, func(signed func(*sdk.Options)) error {
+	err = s.sendTo(ctx, at, func(ctx context.Context, signed func(*sdk.Options)) error {
 		out, err = s.client.GetObject(context.WithValue(ctx, objectSizeKey{}, size), in, signed)
 		return err
 	})

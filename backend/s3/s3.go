@@ -24,7 +24,7 @@ import (
 type Config struct {
 	Bucket   string
 	Prefix   string // a folder in the bucket, without a slash at either end
-	Endpoint string // a URL
+	Endpoint string // a URL, or those of several nodes of one cluster with spaces between them
 	Profile  string
 	Region   string // us-east-1 if nothing names one
 
@@ -38,6 +38,7 @@ type Store struct {
 	client      *sdk.Client
 	transport   *transport
 	credentials *credentials
+	cluster     *cluster // nil with one endpoint
 	writes      *spacer
 	sortMemory  int
 	bucket      string
@@ -59,6 +60,14 @@ func New(ctx context.Context, c Config) (*Store, error) {
 	s.writes, s.sortMemory = &spacer{gap: writeGap}, sortMemory
 	if c.Prefix != "" {
 		s.prefix = c.Prefix + "/"
+	}
+	if endpoints := strings.Fields(c.Endpoint); len(endpoints) > 1 {
+		for _, endpoint := range endpoints {
+			if _, err := usePathStyle(c, endpoint); err != nil {
+				return nil, fmt.Errorf("open %s: %w", s.name, err)
+			}
+		}
+		s.cluster, c.Endpoint = newCluster(s, endpoints), endpoints[0]
 	}
 	settings, err := newSettings(c)
 	if err != nil {

@@ -31,10 +31,13 @@ func (s *Store) ListVersions(ctx context.Context, prefix string, from backend.Ve
 		in.VersionIdMarker = &from.ID
 	}
 	var out *sdk.ListObjectVersionsOutput
-	err := s.credentials.sign(ctx, func(signed func(*sdk.Options)) (err error) {
+	err := s.send(ctx, reads, func(ctx context.Context, signed func(*sdk.Options)) (err error) {
 		out, err = s.client.ListObjectVersions(ctx, in, signed)
 		return err
 	})
+	if err == nil && s.cluster != nil {
+		err = s.cluster.vouch(ctx, s.cluster.those(isInUse), true)
+	}
 	var page []backend.Version
 	var next backend.VersionCursor
 	if err == nil {
@@ -102,7 +105,7 @@ func (s *Store) copyToTop(ctx context.Context, v backend.Version) error {
 	in := &sdk.CopyObjectInput{Bucket: &s.bucket, Key: s.key(v.Name), MetadataDirective: types.MetadataDirectiveReplace, CopySource: &source}
 	var err error
 	if in.ObjectLockMode, in.ObjectLockRetainUntilDate, err = s.lockOf(ctx); err == nil {
-		err = s.credentials.sign(ctx, func(signed func(*sdk.Options)) error {
+		err = s.send(ctx, writes, func(ctx context.Context, signed func(*sdk.Options)) error {
 			out, err := s.client.CopyObject(ctx, in, signed)
 			if err == nil && out.CopyObjectResult == nil {
 				return errNotS3
@@ -125,7 +128,7 @@ func (s *Store) Destroy(ctx context.Context, versions []backend.Version) (kept [
 		}
 		in := &sdk.DeleteObjectsInput{Bucket: &s.bucket, Delete: &types.Delete{Objects: objects, Quiet: aws.Bool(true)}}
 		var out *sdk.DeleteObjectsOutput
-		err := s.credentials.sign(ctx, func(signed func(*sdk.Options)) (err error) {
+		err := s.send(ctx, deletes, func(ctx context.Context, signed func(*sdk.Options)) (err error) {
 			out, err = s.client.DeleteObjects(ctx, in, signed, checksumByMD5)
 			return err
 		})

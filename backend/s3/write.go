@@ -72,7 +72,7 @@ func (s *Store) put(ctx context.Context, name string, data []byte, ifNoneMatch *
 	if in.ObjectLockMode, in.ObjectLockRetainUntilDate, err = s.lockOf(ctx); err != nil {
 		return err
 	}
-	err = s.credentials.sign(ctx, func(signed func(*sdk.Options)) error {
+	err = s.send(ctx, writes, func(ctx context.Context, signed func(*sdk.Options)) error {
 		return s.writes.do(ctx, name, func() error {
 			body := &detachableBody{r: bytes.NewReader(data)}
 			defer body.detach()
