@@ -110,17 +110,21 @@ func (s *State) create(ctx context.Context, master keystore.MasterKey) error {
 
 // checkApart refuses a store that is one of the others under the same name.
 func checkApart(loc location.Location, others []location.Location) error {
-	if slices.Contains(others, loc) {
+	if isAmong(loc, others) {
 		return fmt.Errorf("%s is named twice; each store of a volume needs its own place", loc.Name())
 	}
 	return nil
+}
+
+func isAmong(loc location.Location, others []location.Location) bool {
+	return slices.Contains(others, loc) || slices.ContainsFunc(others, loc.SharesEndpoint)
 }
 
 // retire stops the addresses of a new volume from leading to an earlier one.
 func (h Home) retire(stores []location.Location) error {
 	dirs, err := statedir.Known(h.Dir)
 	for _, dir := range dirs {
-		if err == nil && slices.ContainsFunc(dir.Stores(), func(loc location.Location) bool { return slices.Contains(stores, loc) }) {
+		if err == nil && slices.ContainsFunc(dir.Stores(), func(loc location.Location) bool { return isAmong(loc, stores) }) {
 			err = dir.Retire()
 		}
 	}

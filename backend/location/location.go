@@ -11,6 +11,7 @@ import (
 	"path"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -38,7 +39,8 @@ var scheme = regexp.MustCompile(`^(?:([A-Za-z][A-Za-z0-9+.-]{0,15})://|[sS]3:)`)
 // Parse reads a directory, or s3://bucket/prefix with the optional parameters
 // addressing, endpoint, profile and region. An endpoint that s does not name is
 // taken from defaultEndpoint or else, like the profile and the region, from the AWS
-// environment variables, so that the result stands without them.
+// environment variables, so that the result stands without them. The nodes of a
+// cluster are named by repeating the parameter or, in all three places, with commas between them.
 //
 // Errors do not repeat s, which may hold a secret by mistake.
 func Parse(s, defaultEndpoint string) (Location, error) {
@@ -102,12 +104,20 @@ func (l Location) Place() string {
 
 // SamePlace reports whether two addresses are known to lead to one store.
 func (l Location) SamePlace(other Location) bool {
-	if l.Place() == other.Place() {
+	if l.Place() == other.Place() || l.SharesEndpoint(other) {
 		return true
 	}
 	mine, myErr := l.stat()
 	theirs, theirErr := other.stat()
 	return myErr == nil && theirErr == nil && os.SameFile(mine, theirs)
+}
+
+// SharesEndpoint reports whether two addresses name one bucket and prefix, and
+// have an endpoint in common. They then differ at most in which nodes of a cluster they name.
+func (l Location) SharesEndpoint(other Location) bool {
+	theirs := strings.Fields(other.s3.Endpoint)
+	return l.Name() == other.Name() &&
+		slices.ContainsFunc(strings.Fields(l.s3.Endpoint), func(endpoint string) bool { return slices.Contains(theirs, endpoint) })
 }
 
 func (l Location) stat() (fs.FileInfo, error) {

@@ -48,7 +48,11 @@ func TestFormsOfOneAddress(t *testing.T) {
 		"s3://bucket?endpoint=http://[::1]:9000":        {"s3://bucket?endpoint=[::1]:9000"},
 		"s3://bucket/a b%20?profile=p&region=eu-west-1": {"s3://bucket/a b%20/?region=eu-west-1&profile=p"},
 		"s3://bucket?addressing=virtual&region=r":       {"s3://bucket?region=r&addressing=virtual"},
-		"/home/me/store": {"/home/me/store/", "~/store", "home/me/./store"},
+		"s3://bucket?endpoint=https://a&endpoint=https://b:9000&region=r": {
+			"s3://bucket?endpoint=b:9000,a&region=r", "s3://bucket?endpoint=b:9000&region=r&endpoint=a,A:443",
+		},
+		"s3://bucket?endpoint=https://a/x%2Cy": {"s3://bucket?endpoint=a/x%2Cy,a/x%2Cy"},
+		"/home/me/store":                       {"/home/me/store/", "~/store", "home/me/./store"},
 	} {
 		for _, form := range append(forms, want) {
 			if got := parse(t, form, ""); got.String() != want || got != parse(t, want, "") {
@@ -72,26 +76,49 @@ func TestEndpointPrecedence(t *testing.T) {
 	}
 }
 
+func TestNodesOfAClusterAreOnePlace(t *testing.T) {
+	clearEnv(t)
+	cluster := parse(t, "s3://bucket/vol", "b, a")
+	t.Setenv("AWS_ENDPOINT_URL", "a,b")
+	if got := parse(t, "s3://bucket/vol", ""); got != cluster || got != parse(t, "s3://bucket/vol?endpoint=a,b", "c") {
+		t.Errorf("the environment gives %v, and the flag %v", got, cluster)
+	}
+	for address, want := range map[string]bool{
+		"s3://bucket/vol?endpoint=a": true, "s3://bucket/vol?endpoint=b,c&region=r": true,
+		"s3://bucket/vol?endpoint=c,d": false, "s3://bucket/other?endpoint=a,b": false, "s3://other/vol?endpoint=a,b": false,
+	} {
+		if got := cluster.SamePlace(parse(t, address, "")); got != want {
+			t.Errorf("%s is the same place as %v: %v", address, cluster, got)
+		}
+	}
+}
+
 var badAddresses = map[string]string{
-	" ":                                       "empty",
-	"s3:/bucket":                              "two slashes",
-	"s3:bucket":                               "two slashes",
-	"s3://":                                   "lacks a bucket",
-	"s3://localhost:9000/bucket":              "a host where the bucket belongs",
-	"https://s3.example/bucket":               "?endpoint=URL",
-	"gs://bucket":                             `unknown scheme "gs"`,
-	"s3://bucket/a/../b":                      "prefix",
-	"s3://bucket/a\nb":                        "control character",
-	"s3://key:SECRET/1@bucket":                "holds credentials",
-	"s3://bucket?endpoint=key:SECRET@host":    "holds credentials",
-	"s3://bucket?secret_key=SECRET":           `"secret_key" is unknown`,
-	"s3://bucket?endpoint=a&endpoint=b":       "exactly one value",
-	"s3://bucket?endpoint=ftp://host":         "endpoint is malformed",
-	"s3://bucket?endpoint=host:99999":         "endpoint is malformed",
-	"s3://bucket?endpoint=http:/host":         "endpoint is malformed",
-	"s3://bucket?addressing=SECRET":           "neither path nor virtual",
-	"s3://bucket?region=eu west":              "region",
-	"s3://bucket/" + strings.Repeat("x", 900): "longer than",
+	" ":                                    "empty",
+	"s3:/bucket":                           "two slashes",
+	"s3:bucket":                            "two slashes",
+	"s3://":                                "lacks a bucket",
+	"s3://localhost:9000/bucket":           "a host where the bucket belongs",
+	"https://s3.example/bucket":            "?endpoint=URL",
+	"gs://bucket":                          `unknown scheme "gs"`,
+	"s3://bucket/a/../b":                   "prefix",
+	"s3://bucket/a\nb":                     "control character",
+	"s3://key:SECRET/1@bucket":             "holds credentials",
+	"s3://bucket?endpoint=key:SECRET@host": "holds credentials",
+	"s3://bucket?secret_key=SECRET":        `"secret_key" is unknown`,
+	"s3://bucket?region=a&region=b":        "exactly one value",
+	"s3://bucket?endpoint=":                "exactly one value",
+	"s3://bucket?endpoint=a,,b":            "endpoints is empty",
+	"s3://bucket?endpoint=a,http://b":      "mix HTTP and HTTPS",
+	"s3://bucket?endpoint=a,key:SECRET@b":  "holds credentials",
+	"s3://bucket?endpoint=a,b,c,d,e,f,g,h,i,j,k,l,m,n,o,p,q": "at most 16",
+	"s3://bucket?endpoint=b,a/" + strings.Repeat("é", 1000):  "longer than",
+	"s3://bucket?endpoint=ftp://host":                        "endpoint is malformed",
+	"s3://bucket?endpoint=host:99999":                        "endpoint is malformed",
+	"s3://bucket?endpoint=http:/host":                        "endpoint is malformed",
+	"s3://bucket?addressing=SECRET":                          "neither path nor virtual",
+	"s3://bucket?region=eu west":                             "region",
+	"s3://bucket/" + strings.Repeat("x", 900):                "longer than",
 }
 
 func TestBadAddressesAreNamed(t *testing.T) {

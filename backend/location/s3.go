@@ -16,8 +16,12 @@ import (
 	"github.com/porfs/porfs/backend/s3"
 )
 
-// maxPrefix leaves room for object names within S3's 1,024 bytes.
-const maxPrefix = 800
+const (
+	// maxPrefix leaves room for object names within S3's 1,024 bytes.
+	maxPrefix = 800
+	// maxEndpoints bounds the requests that it takes to check a cluster's nodes.
+	maxEndpoints = 16
+)
 
 var (
 	bucketName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{1,254}$`)
@@ -46,7 +50,8 @@ func parseS3(s, defaultEndpoint string) (s3.Config, error) {
 	case len(c.Prefix) > maxPrefix:
 		return s3.Config{}, fmt.Errorf("the store's prefix is longer than %d bytes", maxPrefix)
 	}
-	if err := parseParams(&c, params); err != nil {
+	endpoints, err := parseParams(&c, params)
+	if err != nil {
 		return s3.Config{}, err
 	}
 	c.Profile = cmp.Or(c.Profile, os.Getenv("AWS_PROFILE"))
@@ -57,37 +62,75 @@ func parseS3(s, defaultEndpoint string) (s3.Config, error) {
 	if !slices.Contains([]string{"", "path", "virtual"}, c.Addressing) {
 		return s3.Config{}, errors.New("the store's addressing is neither path nor virtual")
 	}
-	var err error
-	c.Endpoint, err = parseEndpoint(cmp.Or(c.Endpoint, defaultEndpoint, os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL")))
-	if err != nil {
+	if len(endpoints) == 0 {
+		endpoints = strings.Split(cmp.Or(defaultEndpoint, os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL")), ",")
+	}
+	if c.Endpoint, err = parseEndpoints(endpoints); err != nil {
 		return s3.Config{}, err
+	}
+	if len(endpoints) > 1 && len(Location{s3: c}.String()) > maxAddress {
+		return s3.Config{}, fmt.Errorf("the store's address, with its endpoints written out, is longer than %d bytes", maxAddress)
 	}
 	return c, nil
 }
 
 func parameters(c *s3.Config) map[string]*string {
-	return map[string]*string{"addressing": &c.Addressing, "endpoint": &c.Endpoint, "profile": &c.Profile, "region": &c.Region}
+	return map[string]*string{"addressing": &c.Addressing, "profile": &c.Profile, "region": &c.Region}
 }
 
-func parseParams(c *s3.Config, params string) error {
-	values, err := url.ParseQuery(params)
+// parseParams sets the parameters other than the endpoints, which it returns.
+func parseParams(c *s3.Config, params string) (endpoints []string, err error) {
+	// Only a bare comma parts endpoints. One in an endpoint's path has always been recorded as %2C.
+	parts := strings.Split(params, "&")
+	for i, part := range parts {
+		if strings.HasPrefix(part, "endpoint=") {
+			parts[i] = strings.ReplaceAll(part, ",", "&endpoint=")
+		}
+	}
+	values, err := url.ParseQuery(strings.Join(parts, "&"))
 	if err != nil {
-		return errors.New("the store's parameters are malformed; write ?endpoint=URL&profile=NAME&region=NAME")
+		return nil, errors.New("the store's parameters are malformed; write ?endpoint=URL&profile=NAME&region=NAME")
 	}
 	for name, v := range values {
 		field, known := parameters(c)[name]
 		switch {
-		case !known:
+		case name == "endpoint" && (len(v) > 1 || v[0] != ""):
+			endpoints = v
+			continue
+		case !known && name != "endpoint":
 			if !plainWord.MatchString(name) {
 				name = "..."
 			}
-			return fmt.Errorf("the store's parameter %q is unknown; use addressing, endpoint, profile or region, and %s", name, useEnvironment)
+			return nil, fmt.Errorf("the store's parameter %q is unknown; use addressing, endpoint, profile or region, and %s", name, useEnvironment)
 		case len(v) > 1 || v[0] == "":
-			return fmt.Errorf("the store's parameter %q needs exactly one value", name)
+			return nil, fmt.Errorf("the store's parameter %q needs exactly one value", name)
 		}
 		*field = v[0]
 	}
-	return nil
+	return endpoints, nil
+}
+
+// parseEndpoints returns the endpoints as s3.Config has them: sorted, since their order means nothing.
+func parseEndpoints(given []string) (string, error) {
+	var urls []string
+	for _, s := range given {
+		endpoint, err := parseEndpoint(s)
+		if err != nil {
+			return "", err
+		} else if endpoint == "" && len(given) > 1 {
+			return "", errors.New("one of the store's endpoints is empty; write them as host1:port,host2:port")
+		}
+		urls = append(urls, endpoint)
+	}
+	slices.Sort(urls)
+	urls = slices.Compact(urls)
+	switch {
+	case len(urls) > maxEndpoints:
+		return "", fmt.Errorf("a store has at most %d endpoints; name some of the cluster's nodes, or a load balancer", maxEndpoints)
+	case strings.HasPrefix(urls[0], "http:") && strings.HasPrefix(urls[len(urls)-1], "https:"):
+		return "", errors.New("the store's endpoints mix HTTP and HTTPS; begin each with the same, http:// or https://")
+	}
+	return strings.Join(urls, " "), nil
 }
 
 // parseEndpoint returns a URL with a scheme, and with no default port or final
@@ -129,6 +172,10 @@ var keepReadable = strings.NewReplacer("%3A", ":", "%2F", "/", "%5B", "[", "%5D"
 
 func query(c s3.Config) string {
 	values := url.Values{}
+	// The parameter is repeated, which keeps commas out of mount options.
+	for endpoint := range strings.FieldsSeq(c.Endpoint) {
+		values.Add("endpoint", endpoint)
+	}
 	for name, v := range parameters(&c) {
 		if *v != "" {
 			values.Set(name, *v)

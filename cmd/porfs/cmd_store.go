@@ -89,6 +89,8 @@ func (g *globals) findSlot(stores []location.Location, arg string) (int, error) 
 	// Without parameters, loc has the default endpoint, which says nothing of what was meant.
 	if slot := slices.Index(stores, loc); slot >= 0 && arg != loc.Name() {
 		return slot, nil
+	} else if slot := slices.IndexFunc(stores, loc.SharesEndpoint); slot >= 0 && arg != loc.Name() {
+		return slot, nil
 	} else if len(named) == 1 {
 		return named[0], nil
 	}

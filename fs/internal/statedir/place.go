@@ -63,7 +63,7 @@ func Register(home string, config anchor.Config, master keystore.MasterKey, slot
 	if d.visit == nil && !samePlace {
 		d.record.Unverified = true
 	}
-	if !samePlace || d.stores[slot].Place() == loc.Place() {
+	if !samePlace || d.stores[slot].Place() == loc.Place() || d.stores[slot].SharesEndpoint(loc) {
 		d.stores[slot] = loc
 	}
 	return d, d.Save()
