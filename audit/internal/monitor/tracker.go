@@ -11,6 +11,7 @@ import (
 	"github.com/porfs/porfs/audit/internal/ledger"
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
+	"github.com/porfs/porfs/backend/location"
 )
 
 // A Tracker copies what the pool and the volume know of the stores into the
@@ -78,8 +79,19 @@ func (t *Tracker) Down(slot int) bool { return t.pool.At(slot).Meter.Down() }
 
 // isElsewhere reports whether a store is not the one that a record is about.
 func isElsewhere(record *ledger.Store, member *backend.Member) bool {
-	return record.Name != member.Name || record.Address != "" && record.Address != member.Address ||
+	return record.Name != member.Name || record.Address != "" && !sameAddress(record.Address, member.Address) ||
 		record.Identity != "" && member.Identity != "" && record.Identity != member.Identity
+}
+
+// sameAddress lets a cluster gain and lose nodes without losing its evidence.
+func sameAddress(a, b string) bool {
+	if a == b {
+		return true
+	}
+	first, firstErr := location.Parse(a, "")
+	second, secondErr := location.Parse(b, "")
+	// Parse gives an address without an endpoint that of the environment.
+	return firstErr == nil && secondErr == nil && first.Place() == a && second.Place() == b && first.SharesEndpoint(second)
 }
 
 // catchUp adds to a record what the meter has counted since the last reading.
