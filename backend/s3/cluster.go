@@ -12,6 +12,7 @@ import (
 
 	sdk "github.com/aws/aws-sdk-go-v2/service/s3"
 
+	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/internal/ctxsync"
 	"github.com/porfs/porfs/internal/parallel"
 )
@@ -40,7 +41,7 @@ type clusterPace struct {
 	recheck time.Duration // between two checks of the nodes, while there are requests
 	silence time.Duration // for which a node may keep requests waiting before it is checked
 	grace   time.Duration // the least that a check waits for a node once others have answered
-	relook  time.Duration // before a check asks again nodes that differ
+	relook  time.Duration // the least between two looks at the nodes
 	settle  time.Duration // for which a cluster is doubted after it had no quorum
 }
 
@@ -176,11 +177,16 @@ func (c *cluster) ask(ctx context.Context, nodes []*node, want int, attempt func
 			}
 		}
 	}
-	if len(answered) == 0 {
-		return nil, err
-	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if len(answered) == 0 {
+		// A node that was left may do better by now, and is to be back for the caller's next attempt.
+		if !errors.Is(err, backend.ErrNotFound) && time.Since(c.checked) >= c.pace.relook &&
+			slices.ContainsFunc(c.nodes, func(n *node) bool { return !n.inUse }) {
+			c.startCheck()
+		}
+		return nil, err
+	}
 	for _, n := range failed {
 		n.inUse = false
 	}

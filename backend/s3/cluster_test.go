@@ -213,6 +213,26 @@ func TestClusterLeavesANodeThatHangs(t *testing.T) {
 	work(t, s)
 }
 
+// MinIO's nodes refuse writes for some seconds after a peer has come or gone.
+func TestClusterBeginsWithTheOneNodeThatWritesAndThenDoesWithoutIt(t *testing.T) {
+	b := newVolumeBucket(t)
+	s, nodes := fakeCluster(t, b, b, b)
+	for _, n := range nodes[:2] {
+		n.set(testenv.Only("PUT", "", testenv.Refuse(http.StatusServiceUnavailable, "SlowDownWrite", "")))
+	}
+	storetest.Check(t, s.Put(t.Context(), "a", nil))
+	nodes[0].set(nil)
+	nodes[2].kill()
+	_ = s.Put(t.Context(), "b", nil) // which finds that no node in use answers
+	s.cluster.mu.Lock()
+	running := s.cluster.check
+	s.cluster.mu.Unlock()
+	if running != nil {
+		<-running.done
+	}
+	storetest.Check(t, s.Put(t.Context(), "b", nil))
+}
+
 func TestClusterRepeatsACreateWhoseAnswerWasLost(t *testing.T) {
 	s, nodes, _ := threeNodes(t)
 	var puts atomic.Int64

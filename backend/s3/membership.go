@@ -168,8 +168,7 @@ func (c *cluster) chooseView(views map[*node]view, failures map[*node]error) (vi
 		}
 	}
 	if len(groups) > 0 {
-		return view{}, clusterErrorf("only %d of the %d endpoints can be used, and it takes %d to begin (%v)",
-			len(groups[0]), len(c.nodes), need, c.store.cause(cause))
+		return view{}, c.errTooFew(len(groups[0]), cause)
 	}
 	return view{}, cause
 }
@@ -182,6 +181,10 @@ func (c *cluster) voters() (nodes []*node, need int) {
 		return known, 1
 	}
 	return c.nodes, c.firstQuorum()
+}
+
+func (c *cluster) errTooFew(usable int, cause error) error {
+	return clusterErrorf("only %d of the %d endpoints can be used, and it takes %d to begin (%v)", usable, len(c.nodes), c.firstQuorum(), c.store.cause(cause))
 }
 
 func errApart(a, b *node, sign string) error {
@@ -299,7 +302,8 @@ func (c *cluster) mark(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return c.showMark(ctx, nodes, nodes, true)
+	// A node that was left because it cannot write can still show the mark.
+	return c.showMark(ctx, nodes, c.those(isKnown), true)
 }
 
 // showMark writes a mark through one of some nodes, and looks for it through others.
@@ -318,7 +322,6 @@ func (c *cluster) showMark(ctx context.Context, from, others []*node, first bool
 	if err != nil {
 		return err
 	}
-	others = slices.DeleteFunc(c.those(isInUse), func(n *node) bool { return !slices.Contains(others, n) })
 	errUnseen := errors.New("no mark")
 	outcomes := c.each(ctx, others, func(ctx context.Context, n *node) error {
 		seen := false
@@ -333,15 +336,18 @@ func (c *cluster) showMark(ctx context.Context, from, others []*node, first bool
 		return err
 	})
 	var shown []*node
+	cause := errNoneTrusted
 	for i, err := range outcomes {
 		if err == nil {
 			shown = append(shown, others[i])
 		} else if first && errors.Is(err, errUnseen) {
 			return errApart(origin[0], others[i], "do not see each other's writes")
+		} else {
+			cause = err
 		}
 	}
 	if first && len(shown) < c.firstQuorum() {
-		return clusterErrorf("only %d of the %d endpoints can be used, and it takes %d to begin writing", len(shown), len(c.nodes), c.firstQuorum())
+		return c.errTooFew(len(shown), cause)
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
