@@ -58,8 +58,10 @@ func (c *cluster) find(ctx context.Context, a access, name string, attempt func(
 		}
 		return err
 	})
-	if err == nil || len(missed) == 0 || ctx.Err() != nil {
+	if err == nil || len(missed) == 0 {
 		return err
+	} else if ctx.Err() != nil {
+		return ctx.Err() // and not one node's miss
 	}
 	piece := strings.HasPrefix(name, piecePrefix)
 	if i := slices.IndexFunc(c.nodes, func(n *node) bool { return !slices.Contains(missed, n) }); piece && i >= 0 {

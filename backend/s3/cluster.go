@@ -96,6 +96,7 @@ type access int
 
 const (
 	reads access = iota
+	lists        // reads what may wrongly leave objects out
 	deletes
 	writes
 )
@@ -110,7 +111,10 @@ func (s *Store) send(ctx context.Context, a access, r request) error {
 	}
 	nodes, err := s.cluster.nodesFor(ctx, a)
 	if err == nil {
-		_, err = s.cluster.ask(ctx, nodes, 1, func(ctx context.Context, n *node) error { return s.sendTo(ctx, n, r) })
+		nodes, err = s.cluster.ask(ctx, nodes, 1, func(ctx context.Context, n *node) error { return s.sendTo(ctx, n, r) })
+	}
+	if err == nil && a == lists {
+		return s.cluster.vouch(ctx, nodes, true)
 	}
 	return err
 }

@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -286,7 +287,9 @@ func TestClusterListsTheHeadsThatAnyNodeShows(t *testing.T) {
 	b.add(want...)
 	nodes[0].set(testenv.Only("GET", "bucket", behind.instead))
 	nodes[1].set(testenv.Only("GET", "bucket", newFakeBucket(t).instead))
-	wantListed(t, s, "heads/", want...)
+	for range nodes {
+		wantListed(t, s, "heads/", want...)
+	}
 }
 
 func TestClusterBelievesAbsenceOnlyWhenItIsSound(t *testing.T) {
@@ -345,6 +348,15 @@ func TestClusterIsDoubtedForAWhileAfterItsQuorumReturns(t *testing.T) {
 	}
 	s.cluster.pace.settle = 0
 	storetest.Is(t, read(t, s, "config.0"), backend.ErrNotFound)
+}
+
+func TestClusterCallThatIsCutShortReportsNoMiss(t *testing.T) {
+	s, _, _ := threeNodes(t)
+	ctx, cancel := context.WithCancel(t.Context())
+	storetest.Is(t, s.cluster.find(ctx, reads, piece, func(context.Context, *node) error {
+		cancel()
+		return backend.ErrNotFound
+	}), context.Canceled)
 }
 
 func TestClusterInAnOutageDoesNotBlameTheKey(t *testing.T) {

@@ -31,13 +31,10 @@ func (s *Store) ListVersions(ctx context.Context, prefix string, from backend.Ve
 		in.VersionIdMarker = &from.ID
 	}
 	var out *sdk.ListObjectVersionsOutput
-	err := s.send(ctx, reads, func(ctx context.Context, signed func(*sdk.Options)) (err error) {
+	err := s.send(ctx, lists, func(ctx context.Context, signed func(*sdk.Options)) (err error) {
 		out, err = s.client.ListObjectVersions(ctx, in, signed)
 		return err
 	})
-	if err == nil && s.cluster != nil {
-		err = s.cluster.vouch(ctx, s.cluster.those(isInUse), true)
-	}
 	var page []backend.Version
 	var next backend.VersionCursor
 	if err == nil {
