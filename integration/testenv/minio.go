@@ -143,12 +143,27 @@ func (m *MinIO) start() error {
 	defer log.Close()
 	cmd := exec.Command(m.binary, "server", "--quiet", "--address", m.address, "--certs-dir", m.certsDir(), m.dataDir())
 	cmd.Stdout, cmd.Stderr = log, log
-	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	cmd.Env = append([]string{
 		"HOME=" + m.dir, "MINIO_ROOT_USER=" + m.AccessKey, "MINIO_ROOT_PASSWORD=" + m.SecretKey,
 		"MINIO_UPDATE=off", "MINIO_BROWSER=off", "MINIO_CI_CD=1", "AWS_EC2_METADATA_DISABLED=true",
 	}, m.env...)
 
+	exited, err := startTied(cmd)
+	if err != nil {
+		return fmt.Errorf("start MinIO: %w", err)
+	}
+	m.process, m.exited = cmd.Process, exited
+	if err := m.awaitReady(); err != nil {
+		m.stopLocked(syscall.SIGKILL)
+		text, _ := os.ReadFile(log.Name())
+		return fmt.Errorf("start MinIO: %w\n%s", err, text)
+	}
+	return nil
+}
+
+// startTied starts a server that dies with this process. The channel is closed when it has been waited for.
+func startTied(cmd *exec.Cmd) (chan struct{}, error) {
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	started, exited := make(chan error), make(chan struct{})
 	go func() {
 		// Pdeathsig fires when the starting thread ends, so that thread is kept.
@@ -160,16 +175,7 @@ func (m *MinIO) start() error {
 			_ = cmd.Wait()
 		}
 	}()
-	if err := <-started; err != nil {
-		return fmt.Errorf("start MinIO: %w", err)
-	}
-	m.process, m.exited = cmd.Process, exited
-	if err := m.awaitReady(); err != nil {
-		m.stopLocked(syscall.SIGKILL)
-		text, _ := os.ReadFile(log.Name())
-		return fmt.Errorf("start MinIO: %w\n%s", err, text)
-	}
-	return nil
+	return exited, <-started
 }
 
 // awaitReady waits for a signed request to succeed, which also shows that the
