@@ -42,6 +42,7 @@ The passphrase comes from PORFS_PASSPHRASE, --passphrase-file or a prompt. Given
 none, init shows a recovery key instead. One of the two is needed to open the
 volume on any other machine.`,
 		Example: `  porfs init s3://photos/2026 --endpoint minio.example.com:9000
+  porfs init s3://photos/2026 --endpoint node1:9000,node2:9000,node3:9000
   porfs init s3://a/vol --also 's3://b/vol?endpoint=s3.example.net&profile=b' --also /mnt/usb/vol`,
 		Args: cobra.ExactArgs(1),
 	}

@@ -42,7 +42,8 @@ func newRootCommand(g *globals) *cobra.Command {
 adds parity, challenges the stored copy in the background, and repairs it.
 
 STORE is s3://bucket/prefix or a directory. VOLUME is a mount point or a STORE,
-and may be left out when this machine knows only one volume.`,
+and may be left out when this machine knows only one volume. A STORE on a cluster
+can name several of its nodes: 's3://bucket/prefix?endpoint=node1,node2,node3'.`,
 		Example: `  porfs mount --init s3://photos/2026 ~/photos
   porfs audit status`,
 		Version:       version(),
