@@ -21,7 +21,9 @@ type Member struct {
 	Address string
 	// Identity, if set, distinguishes it from others that have been at that address.
 	Identity string
-	Meter    *Meter
+	// Cluster says that the store has several endpoints.
+	Cluster bool
+	Meter   *Meter
 	// Versions is nil unless the adapter is Versioned. The Meter does not count its requests.
 	Versions Versioned
 

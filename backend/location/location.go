@@ -151,7 +151,7 @@ func (l Location) Open(ctx context.Context) (*backend.Member, error) {
 		}
 	}
 	m := backend.NewMember(l.Name(), adapter)
-	m.Address = l.Place()
+	m.Address, m.Cluster = l.Place(), len(strings.Fields(l.s3.Endpoint)) > 1
 	if folder, ok := adapter.(*dir.Store); ok {
 		// A folder that hangs has none, like one that is absent.
 		m.Identity, _ = hang.Do(ctx, l.dir, func(*hang.Call) (string, error) { return folder.Identity("heads"), nil })

@@ -26,15 +26,29 @@ const (
 	closeTimeout = 30 * time.Second
 	noTimeout    = time.Duration(math.MaxInt64)
 
+	// A MinIO node that dies leaves the objects that it was writing locked for up to two minutes.
+	clusterSyncTimeout = 150 * time.Second
+
 	timeoutCheckInterval = 50 * time.Millisecond
 )
+
+// patience returns the timeout of a sync.
+func (w *Writer) patience() time.Duration {
+	pool := w.opts.Stores.Pool()
+	for _, slot := range pool.Stores().List() {
+		if pool.At(slot).Cluster {
+			return clusterSyncTimeout
+		}
+	}
+	return syncTimeout
+}
 
 // Sync returns once every change so far is in the stores.
 func (w *Writer) Sync(ctx context.Context) error {
 	if err := w.recheck(ctx); err != nil {
 		return err
 	}
-	if err := w.sync(ctx, syncTimeout); err != nil {
+	if err := w.sync(ctx, w.patience()); err != nil {
 		return err
 	}
 	return w.Acknowledge()
@@ -51,7 +65,7 @@ func (w *Writer) SyncEdit(ctx context.Context, edit Edit) error {
 // RunJob calls job once, and interrupts it if uploads fail for as long as Sync would wait.
 func (w *Writer) RunJob(ctx context.Context, job func(context.Context) error) error {
 	var failure error
-	err := w.retry(ctx, syncTimeout, func(ctx context.Context) error {
+	err := w.retry(ctx, w.patience(), func(ctx context.Context) error {
 		failure = job(ctx)
 		if ctx.Err() != nil {
 			return failure
