@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/porfs/porfs/integration/testenv"
 )
@@ -44,6 +45,7 @@ func healing(w http.ResponseWriter, _ *http.Request) { w.Header().Set("X-Minio-H
 
 // behindProxies returns a machine that takes three proxies for the nodes of a cluster.
 func behindProxies(t *testing.T) (m *machine, proxies []*testenv.Proxy) {
+	eventually(t, time.Minute, "MinIO has started", minio.ReportsQuorum)
 	var endpoints []string
 	for range 3 {
 		p := testenv.StartProxy(t, minio)
@@ -69,6 +71,27 @@ func TestClusterThatHealsStillTakesWrites(t *testing.T) {
 	eventually(t, clusterWait, "the volume is healthy by itself", func() bool { return m.run("audit", "status").code == 0 })
 	mnt.umount()
 	wantRandom(t, restored(t, s.url)+"/file", 1, 1<<20)
+}
+
+// MinIO keeps a dead node's lock on a piece for up to two minutes, which a real kill meets only now and then.
+func TestClusterKeepsAPieceLocked(t *testing.T) {
+	t.Parallel()
+	m, proxies := behindProxies(t)
+	mnt := m.mount(newStore(t, minio).url, "--init")
+	until := time.Now().Add(2 * time.Minute)
+	for _, p := range proxies {
+		p.SetHook(testenv.Only("PUT", "segments/", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+			if strings.HasSuffix(r.URL.Path, ".0") && time.Now().Before(until) {
+				testenv.Refuse(http.StatusServiceUnavailable, "SlowDownWrite", "")(w, r, next)
+			} else {
+				next.ServeHTTP(w, r)
+			}
+		}))
+	}
+	writeRandom(t, mnt.path("file"), 1, 1<<20)
+	mnt.sync()
+	m.verdict("healthy", "audit", "run")
+	mnt.umount()
 }
 
 // Real clusters give their wrong answers for seconds only. Here proxies keep giving them.

@@ -3,6 +3,7 @@ package integration
 import (
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/porfs/porfs/integration/testenv"
 )
@@ -10,6 +11,7 @@ import (
 // Proxies for one server stand for the nodes here. clusters_test.go has real ones.
 func TestNodesComeAndGoWithoutMovingTheVolume(t *testing.T) {
 	t.Parallel()
+	eventually(t, time.Minute, "MinIO has started", minio.ReportsQuorum)
 	a, b, c := testenv.StartProxy(t, minio), testenv.StartProxy(t, minio), testenv.StartProxy(t, minio)
 	m, s := newMachine(t, "AWS_ENDPOINT_URL="), newStore(t, minio)
 	at := func(endpoints ...string) string { return s.url + "?endpoint=" + strings.Join(endpoints, ",") }

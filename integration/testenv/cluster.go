@@ -37,7 +37,7 @@ type Cluster struct {
 	t                    testing.TB
 	accessKey, secretKey string
 	command              func(*Node) *exec.Cmd
-	connected            func(context.Context, *Node) error // may be nil; fails unless a node reaches all others
+	connected            func(context.Context, *Node) error // fails while a node that takes writes is not yet ready
 	data                 []string                           // patterns of what a node loses with its disk
 }
 
@@ -105,6 +105,12 @@ func StartMinIOCluster(t testing.TB) *Cluster {
 			"_MINIO_SERVER_LOCAL=" + n.address, // in a container, MinIO has to be told that a loopback address is its own
 		}
 		return cmd
+	}
+	c.connected = func(_ context.Context, n *Node) error {
+		if !reportsQuorum("http://" + n.address) {
+			return errors.New("it reports no quorum")
+		}
+		return nil
 	}
 	for _, n := range c.Nodes {
 		n.Start()
@@ -209,14 +215,14 @@ func (c *Cluster) Env() []string {
 	return (&MinIO{AccessKey: c.accessKey, SecretKey: c.secretKey}).envFor(strings.Join(c.Endpoints(), ","))
 }
 
-// AwaitReady waits until every node takes a write. A Garage node does so while it reaches
-// only one peer, so it is also asked for the others.
+// AwaitReady waits until every node takes a write. A node does so before it has
+// found all its peers, so it is also asked for its health.
 func (c *Cluster) AwaitReady() {
 	c.t.Helper()
 	for _, n := range c.Nodes {
 		c.await(n.address+" takes a write", func(ctx context.Context) error {
 			_, err := n.client().PutObject(ctx, &s3.PutObjectInput{Bucket: aws.String(ClusterBucket), Key: aws.String("ready"), Body: strings.NewReader("x")})
-			if err == nil && c.connected != nil {
+			if err == nil {
 				return c.connected(ctx, n)
 			}
 			return err

@@ -198,6 +198,20 @@ func (m *MinIO) awaitReady() error {
 	}
 }
 
+// ReportsQuorum reports whether the server says that it has its quorum, which it
+// begins to do a moment after it serves requests.
+func (m *MinIO) ReportsQuorum() bool { return reportsQuorum(m.Endpoint) }
+
+func reportsQuorum(endpoint string) bool {
+	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: stopTimeout}
+	answer, err := client.Get(endpoint + "/minio/health/cluster")
+	if err != nil {
+		return false
+	}
+	defer answer.Body.Close()
+	return answer.StatusCode == http.StatusOK
+}
+
 // Stop ends the server in good order, and waits for it.
 func (m *MinIO) Stop() { m.stop(syscall.SIGTERM) }
 
