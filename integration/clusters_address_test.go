@@ -1,3 +1,5 @@
+//go:build clusters
+
 package integration
 
 import (
@@ -9,7 +11,7 @@ import (
 )
 
 // Proxies for one server stand for the nodes here. clusters_test.go has real ones.
-func TestNodesComeAndGoWithoutMovingTheVolume(t *testing.T) {
+func TestClusterNodesComeAndGoWithoutMovingTheVolume(t *testing.T) {
 	t.Parallel()
 	eventually(t, time.Minute, "MinIO has started", minio.ReportsQuorum)
 	a, b, c := testenv.StartProxy(t, minio), testenv.StartProxy(t, minio), testenv.StartProxy(t, minio)
