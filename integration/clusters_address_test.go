@@ -19,7 +19,7 @@ func TestClusterNodesComeAndGoWithoutMovingTheVolume(t *testing.T) {
 	at := func(endpoints ...string) string { return s.url + "?endpoint=" + strings.Join(endpoints, ",") }
 	m.refuses("named twice", "init", at(a.Endpoint, b.Endpoint), "--also", at(b.Endpoint, c.Endpoint))
 
-	mnt := m.mount(s.url, "--init", "--audit-every", "off", "-o", "endpoint="+a.Endpoint+",endpoint="+b.Endpoint)
+	mnt := m.mount(s.url, "--init", "--audit-every", "off", "-o", `endpoint="`+a.Endpoint+","+b.Endpoint+`"`)
 	writeRandom(t, mnt.path("file"), 1, 100_000)
 	mnt.sync()
 	if a.Traffic("PUT", "segments/").Requests == 0 || b.Traffic("PUT", "segments/").Requests == 0 {

@@ -306,3 +306,18 @@ func TestClusterStillShowsDamage(t *testing.T) {
 		c.wantAllSafe()
 	})
 }
+
+func TestClusterWithANodeDownHasAStandbyTakeOver(t *testing.T) {
+	onClusters(t, func(t *testing.T, c *clustered) {
+		second := newMachine(t, c.Env()...)
+		standby := second.mount(clusterStore, "--wait")
+		c.Nodes[0].Kill()
+		c.write(2)
+		c.mnt.umount()
+		t.Log("the standby took over after", standby.awaitWriter(t))
+		c.wantFiles(standby)
+		c.m, c.mnt = second, standby
+		c.write(2)
+		c.wantAllSafe()
+	})
+}

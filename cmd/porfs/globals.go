@@ -30,26 +30,12 @@ type globals struct {
 
 func (g *globals) addFlags(f *pflag.FlagSet) {
 	f.StringVar(&g.homeDir, "home", "", "`folder` for keys and local state (default $PORFS_HOME or ~/.local/state/porfs)")
-	f.Var((*endpointFlag)(&g.endpoint), "endpoint", "`address` of the S3 server; for a cluster, repeat it or put commas between the nodes (default $AWS_ENDPOINT_URL, or the one last used)")
+	f.StringVar(&g.endpoint, "endpoint", "", "`address` of the S3 server, or a cluster's with commas between them (default $AWS_ENDPOINT_URL, or the one last used)")
 	f.StringVar(&g.secret.file, "passphrase-file", "", "`file` that holds the passphrase or recovery key (default $PORFS_PASSPHRASE)")
 	f.BoolVar(&g.takeover, "takeover", false, "write even though another machine's lease has not run out")
 	f.BoolVar(&g.acceptRollback, "accept-rollback", false, "if the store has gone back in time, go on from what it has")
 	f.BoolVar(&g.keepLocal, "keep-local", false, "if the store has gone back in time, go on from this machine's list of files")
 	f.BoolVarP(&g.verbose, "verbose", "v", false, "log debug messages too")
-}
-
-// An endpointFlag gathers its values, since in mount options a comma would end one.
-type endpointFlag string
-
-func (e *endpointFlag) String() string { return string(*e) }
-func (e *endpointFlag) Type() string   { return "string" }
-
-func (e *endpointFlag) Set(value string) error {
-	if *e != "" && value != "" {
-		value = string(*e) + "," + value
-	}
-	*e = endpointFlag(value)
-	return nil
 }
 
 // home returns where this user keeps the state of volumes.
