@@ -91,6 +91,16 @@ func (q Quorum) Stores() (all StoreSet) {
 	return all
 }
 
+// Overlapping returns a quorum whose stores always include one of any set with which q holds.
+// For a mirror that takes all of them.
+func (q Quorum) Overlapping() Quorum {
+	q = slices.Clone(q)
+	for i, g := range q {
+		q[i].Spare = min(g.Spare, g.Stores.Len()-g.Spare-1)
+	}
+	return q
+}
+
 // Survives reports whether the quorum holds without some stores.
 func (q Quorum) Survives(failed StoreSet) bool {
 	return !slices.ContainsFunc(q, func(g Group) bool { return (g.Stores & failed).Len() > g.Spare })

@@ -96,7 +96,7 @@ func (v *Volume) connectLate(ctx context.Context) (lease *anchor.Lease, sequence
 		_, err = v.replica.Resume(ctx) // so that a writer which is too late disturbs no other
 	}
 	if err == nil {
-		lease, err = v.acquireLease(ctx, false)
+		lease, err = v.acquireLease(ctx, v.acquirer(false))
 	}
 	if err == nil {
 		found, err = v.replica.Resume(ctx)

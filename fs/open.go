@@ -195,13 +195,13 @@ func (v *Volume) openOnline(ctx context.Context) error {
 	} else if v.opts.Wait {
 		return v.openWaiting(ctx)
 	}
-	return v.openWriter(ctx)
+	return v.openWriter(ctx, v.acquirer(v.opts.Takeover))
 }
 
 // openWriter takes the lease, and then the newest head.
-func (v *Volume) openWriter(ctx context.Context) error {
+func (v *Volume) openWriter(ctx context.Context, acquire acquirer) error {
 	o := v.opts
-	lease, err := v.acquireLease(ctx, o.Takeover)
+	lease, err := v.acquireLease(ctx, acquire)
 	if err != nil {
 		return err
 	}
@@ -225,14 +225,16 @@ func (v *Volume) goOnFrom(found replica.Recovered) {
 	v.writer.GoOnFrom(found.Sequence, found.Need >= replica.NeedHead, found.Need == replica.NeedCheckpoint)
 }
 
-func (v *Volume) acquireLease(ctx context.Context, takeover bool) (*anchor.Lease, error) {
-	return v.claimLease(ctx, func(ctx context.Context, after uint64) (*anchor.Lease, error) {
+// An acquirer takes the lease, with a later epoch than the one that it is given.
+type acquirer func(ctx context.Context, after uint64) (*anchor.Lease, error)
+
+func (v *Volume) acquirer(takeover bool) acquirer {
+	return func(ctx context.Context, after uint64) (*anchor.Lease, error) {
 		return v.stores.Anchor.Acquire(ctx, v.state.dir.Holder(v.lock), after, takeover, v.opts.now)
-	})
+	}
 }
 
-// claimLease calls acquire with the epoch that the lease must exceed.
-func (v *Volume) claimLease(ctx context.Context, acquire func(context.Context, uint64) (*anchor.Lease, error)) (lease *anchor.Lease, err error) {
+func (v *Volume) acquireLease(ctx context.Context, acquire acquirer) (lease *anchor.Lease, err error) {
 	epoch, err := v.replica.HighestEpoch(ctx)
 	if err != nil {
 		return nil, err

@@ -40,6 +40,13 @@ type standbyPolicy struct {
 
 func (p standbyPolicy) CatchUp(ctx context.Context) { p.reader.CatchUp(ctx) }
 
+func (p standbyPolicy) Fsync(ctx context.Context) error {
+	if p.StandingBy() {
+		return p.reader.Fsync(ctx)
+	}
+	return p.Writer.Fsync(ctx)
+}
+
 // Writing returns a channel that is closed once the volume has been the writer. For a
 // standby that is when it takes over, and for a reader never.
 func (v *Volume) Writing() <-chan struct{} {
@@ -74,19 +81,23 @@ func (v *Volume) awaitWriting(ctx context.Context) bool {
 // openWaiting opens a writer if no other machine has the lease, and otherwise a standby.
 func (v *Volume) openWaiting(ctx context.Context) error {
 	watch := v.stores.Anchor.Watch(v.state.dir.Holder(v.lock), v.opts.now)
-	held, err := watch.HeldElsewhere(ctx)
+	wait, err := watch.MustWait(ctx)
 	if err != nil {
 		return err
-	} else if !held {
-		if err := v.openWriter(ctx); !errors.Is(err, anchor.ErrLeaseHeld) {
+	} else if !wait {
+		if err := v.openWriter(ctx, v.acquirer(false)); !errors.Is(err, anchor.ErrLeaseHeld) {
 			return err
 		}
 	}
-	if _, err := v.replica.HighestEpoch(ctx); err != nil { // a rollback or a fork needs a person
+	if err := watch.CheckRights(ctx); err != nil {
 		return err
 	}
-	if err := v.setPendingAside(); err != nil {
-		return err
+	if v.local.DB.Dirty() {
+		if err := v.resumeUnlessOvertaken(ctx, watch); !errors.Is(err, replica.ErrOvertaken) {
+			return err
+		} else if err := v.setPendingAside(); err != nil {
+			return err
+		}
 	}
 	if _, err := v.replica.Recover(ctx); err != nil {
 		return err
@@ -96,12 +107,34 @@ func (v *Volume) openWaiting(ctx context.Context) error {
 	return v.move()
 }
 
+// resumeUnlessOvertaken is for a copy with pending changes, which cannot follow. A successor makes
+// a head at once. Until there is one, the other claim may be of a machine that never got that far.
+func (v *Volume) resumeUnlessOvertaken(ctx context.Context, watch *anchor.Watch) error {
+	intent, err := v.local.Intent()
+	if err != nil {
+		return err
+	}
+	for own := max(v.local.Head().Number[0], intent[0]); ; {
+		if epoch, err := v.replica.HighestEpoch(ctx); err != nil { // a rollback or a fork needs a person
+			return err
+		} else if epoch > own {
+			return replica.ErrOvertaken
+		}
+		if err = watch.Check(ctx); err == nil {
+			err = v.openWriter(ctx, watch.Acquire)
+		}
+		if !errors.Is(err, anchor.ErrLeaseHeld) {
+			return err
+		} else if err := ctxsync.Sleep(ctx, anchor.WatchEvery); err != nil {
+			return err
+		}
+	}
+}
+
 // setPendingAside is for changes that the other writer has started without. They must not come
 // back later, after programs have seen the volume go on from there.
 func (v *Volume) setPendingAside() error {
-	if !v.local.DB.Dirty() {
-		return nil
-	} else if offline, err := v.local.WasOffline(); err != nil {
+	if offline, err := v.local.WasOffline(); err != nil {
 		return err
 	} else if offline {
 		return errors.New("this machine cannot be a standby while it holds changes that were made offline; mount it once as the writer, which uploads them")
@@ -160,7 +193,7 @@ func (v *Volume) takeLease(ctx context.Context) error {
 	} else if err := v.replica.Refresh(ctx); err != nil {
 		return err
 	}
-	lease, err := v.claimLease(ctx, v.standby.watch.Acquire)
+	lease, err := v.acquireLease(ctx, v.standby.watch.Acquire)
 	if err != nil {
 		return err
 	}
@@ -202,6 +235,11 @@ func (v *Volume) promote(ctx context.Context) error {
 }
 
 func (v *Volume) noteStandbyFailure(err error) {
+	if errors.Is(err, anchor.ErrKeyChanged) {
+		err = fmt.Errorf("%w; unmount it, and mount it again with the new passphrase or recovery key", anchor.ErrKeyChanged)
+	} else if errors.Is(err, anchor.ErrAbsent) {
+		err = fmt.Errorf("%w; if the writer has moved the volume to another store, mount the standby again from there", err)
+	}
 	if v.standby.setFailure(fmt.Errorf("this standby could not take over: %w", err)) {
 		v.opts.Log.Warn().Err(err).Msg("this standby could not take over now, and keeps trying")
 	}

@@ -3,6 +3,8 @@ package fs
 import (
 	"context"
 	"errors"
+	"fmt"
+	"strings"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -91,14 +93,18 @@ func TestStandby(t *testing.T) {
 	for _, skew := range []time.Duration{-time.Hour, 0, time.Hour} {
 		simulated(t, "with its clock off by "+skew.String(), func(t *testing.T) {
 			w := smallWorld(t)
-			writer, other := w.machine().wait(), w.machine()
-			other.ahead = skew
-			standby := other.wait()
+			first, second := w.machine(), w.machine()
+			second.ahead = skew
+			writer, standby := first.wait(), second.wait()
 			writer.put("a", "synced").sync()
 			time.Sleep(10 * time.Minute)
 			standby.wantStandby("from a writer that is alive")
-			writer.put("b", "not synced").crash()
+			writer.put("b", "not synced")
+			first.cutOff()
 			standby.wantWriterWithin(afterDeath)
+			brief, cancel := context.WithTimeout(t.Context(), time.Second)
+			defer cancel()
+			wantIs(t, writer.files.Fsync(brief), context.DeadlineExceeded)
 			standby.put("c", "later").close()
 			w.wantRecovered(content{"a": "synced", "c": "later"})
 		})
@@ -129,6 +135,84 @@ func TestStandby(t *testing.T) {
 			writer.put("a", "still the writer").sync()
 		})
 	}
+	for delay := time.Second; delay < 12*time.Second; delay += 2 * time.Second {
+		for _, slow := range []string{"the writer", "the standby"} {
+			simulated(t, fmt.Sprint("crosses a renewal, while a claim of ", slow, " takes ", delay), func(t *testing.T) {
+				w := smallWorld(t)
+				machines := map[string]*machine{"the writer": w.machine(), "the standby": w.machine()}
+				writer, standby := machines["the writer"].wait(), machines["the standby"].wait()
+				machines["the writer"].cutOff()
+				time.Sleep(map[string]time.Duration{"the writer": 77 * time.Second, "the standby": 80 * time.Second}[slow])
+				machines[slow].hook(func(op fault.Op) error {
+					if op.Kind == fault.Put && strings.HasPrefix(op.Name, "leases/") {
+						time.Sleep(delay)
+					}
+					return nil
+				})
+				if slow == "the standby" {
+					time.Sleep(1500 * time.Millisecond)
+					machines["the writer"].hook(nil)
+				}
+				err := errors.Join(writer.WriteFile("a", nil), writer.files.Fsync(t.Context()))
+				if time.Sleep(15 * time.Second); err == nil && !standby.standingBy() {
+					t.Error("the old writer has acknowledged an fsync, and the standby has taken over")
+				}
+			})
+		}
+	}
+	simulated(t, "needs all stores of a mirror", func(t *testing.T) {
+		w := newWorld(t, 2, InitOptions{})
+		first, second := w.machine(), w.machine()
+		writer, standby := first.wait(), second.wait()
+		first.links[1].SetHook(refuse)
+		second.links[0].SetHook(refuse)
+		writer.put("a", "in one store").sync()
+		time.Sleep(5 * time.Minute)
+		standby.wantStandby("from a writer that it cannot see")
+		wantError(t, standby.Standing().Stalled, "could not take over")
+		writer.close()
+		second.hook(nil)
+		standby.wantWriterWithin(afterUnmount)
+		standby.wantFile("a", "in one store")
+
+		standby.close()
+		first.wait().wantStandby("although the other store may hold a claim")
+	})
+	simulated(t, "that never got going costs the writer nothing", func(t *testing.T) {
+		w := smallWorld(t)
+		first, second := w.machine(), w.machine()
+		writer, standby := first.wait(), second.wait()
+		second.hook(func(op fault.Op) error {
+			if isHeadWrite(op) {
+				return errRefused
+			}
+			return nil
+		})
+		writer.put("a", "not synced").crash()
+		time.Sleep(5 * time.Minute)
+		wantError(t, standby.Standing().Stalled, "could not take over")
+		standby.crash()
+		first.wait().wantFile("a", "not synced")
+	})
+	simulated(t, "must be able to write", func(t *testing.T) {
+		w := smallWorld(t)
+		w.machine().wait()
+		m := w.machine()
+		m.hook(func(op fault.Op) error {
+			if op.Kind == fault.Put {
+				return errRefused
+			}
+			return nil
+		})
+		wantIs(t, m.refuses(Options{Mode: Write, Wait: true}), anchor.ErrLeaseWrite)
+	})
+	simulated(t, "asks for a new key", func(t *testing.T) {
+		w := smallWorld(t)
+		writer, standby := w.machine().wait(), w.machine().wait()
+		writer.rotate(w)
+		time.Sleep(anchor.RenewEvery + 2*anchor.WatchEvery)
+		wantError(t, standby.Standing().Stalled, "mount it again with the new passphrase")
+	})
 	simulated(t, "of two takes over", func(t *testing.T) {
 		w := smallWorld(t)
 		writer, first, second := w.machine().wait(), w.machine().wait(), w.machine().wait()

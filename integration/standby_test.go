@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -57,6 +58,11 @@ func TestStandbyGoesOnAfterAnUnmount(t *testing.T) {
 	second.fails(1, "standby", "snapshot", "create", standby.dir, "refused")
 	if _, err := os.OpenFile(standby.path("file"), os.O_RDWR, 0); !errors.Is(err, syscall.EROFS) {
 		t.Errorf("opening a standby's file for writing: %v", err)
+	}
+
+	sh(t, standby.dir, `sync file`)
+	if r := second.run("restore", s.url, "--to", "restored"); r.code != 0 || strings.Contains(r.stderr, "left out") {
+		t.Errorf("restoring beside a standby: %v", r)
 	}
 
 	// The kernel has the file's pages, and neither its size nor its time shows the next change.

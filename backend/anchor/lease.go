@@ -114,9 +114,13 @@ func parseLeaseName(name string) (epoch uint64, ok bool) {
 // leaving out those of the series own, if that is given. Where stores hold
 // different versions of a claim, it returns the last one written.
 func (a *Anchor) claims(ctx context.Context, since uint64, own string) ([]claim, error) {
-	var mu sync.Mutex // guards newest until Most returns
+	return a.claimsAmong(ctx, a.Quorum(), since, own)
+}
+
+func (a *Anchor) claimsAmong(ctx context.Context, quorum backend.Quorum, since uint64, own string) ([]claim, error) {
+	var mu sync.Mutex // guards newest until Enough returns
 	newest := map[string]claim{}
-	_, err := a.most(ctx, func(ctx context.Context, _ int, m *backend.Member) error {
+	_, err := a.pool.Enough(ctx, quorum, func(ctx context.Context, _ int, m *backend.Member) error {
 		claims, err := a.claimsIn(ctx, m, since, own)
 		mu.Lock()
 		defer mu.Unlock()
@@ -178,7 +182,7 @@ func (a *Anchor) claimsIn(ctx context.Context, store backend.Store, since uint64
 // Acquire takes the lease, with an epoch later than after. It refuses one that
 // another holder has neither released nor let run out, unless takeover is set.
 func (a *Anchor) Acquire(ctx context.Context, me Holder, after uint64, takeover bool, now func() time.Time) (*Lease, error) {
-	return a.acquire(ctx, me, after, now, func(claims []claim) error {
+	return a.acquire(ctx, me, after, now, false, func(claims []claim) error {
 		if takeover {
 			return nil
 		}
@@ -192,8 +196,9 @@ func openClaims(claims []claim) []claim {
 	return slices.DeleteFunc(slices.Clone(claims), func(c claim) bool { return c.epoch < claims[0].epoch || c.Released })
 }
 
-// acquire takes the lease unless check refuses the claims that the stores hold.
-func (a *Anchor) acquire(ctx context.Context, me Holder, after uint64, now func() time.Time, check func([]claim) error) (*Lease, error) {
+// acquire takes the lease unless check refuses the claims that the stores hold. If it is
+// wary, it also backs off from a holder whose renewal has crossed its own claim.
+func (a *Anchor) acquire(ctx context.Context, me Holder, after uint64, now func() time.Time, wary bool, check func([]claim) error) (*Lease, error) {
 	me.Name = fmt.Sprintf("%.*s", maxHolderName, me.Name)
 	for attempt := 1; ; attempt++ {
 		earlier, err := a.claims(ctx, 0, "")
@@ -219,6 +224,12 @@ func (a *Anchor) acquire(ctx context.Context, me Holder, after uint64, now func(
 			return nil, err
 		}
 		rivals, err := a.claims(ctx, last+1, l.series)
+		if err == nil && len(rivals) == 0 && wary && len(held) > 0 {
+			rivals, err = a.claimsAmong(ctx, a.Quorum().Overlapping(), last, l.series)
+			rivals = slices.DeleteFunc(rivals, func(c claim) bool {
+				return c.Released || slices.ContainsFunc(held, func(h claim) bool { return sameVersion(c, h) })
+			})
+		}
 		if err == nil && len(rivals) == 0 {
 			// An idle holder learns of its successor from its own claim. It may be
 			// writing that at this moment, so the claim is deleted again later.

@@ -81,9 +81,14 @@ func (l *Lease) RanOut() bool {
 
 func (l *Lease) put(ctx context.Context, released bool) error {
 	l.mu.Lock()
+	renewal := l.writes > 0 && !released
 	v := l.nextVersion(LeaseTime, released)
 	l.mu.Unlock()
-	return l.written(ctx, v, l.anchor.putClaim(ctx, v.name, v.sealed))
+	err := l.anchor.putClaim(ctx, v.name, v.sealed)
+	if err == nil && renewal && l.RanOut() { // a standby may have stepped in while the renewal was on its way
+		err = l.Check(ctx)
+	}
+	return l.written(ctx, v, err)
 }
 
 // Renew extends the lease by LeaseTime from now.

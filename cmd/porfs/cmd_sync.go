@@ -24,7 +24,7 @@ and exits with 1.`,
 			} else if t.Mount != nil && t.Mount.Follower {
 				return operation.SyncReader(cmd.Context(), t.Mount)
 			}
-			_, err = operation.Sync.Call(cmd.Context(), g.caller(), t, operation.Write, operation.None{})
+			_, err = operation.Sync.Call(cmd.Context(), g.caller(), t, operation.Write, operation.SyncArgs{})
 			return err
 		},
 	}

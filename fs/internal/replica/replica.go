@@ -6,10 +6,15 @@ package replica
 import (
 	"context"
 	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
 
+	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
 	"github.com/porfs/porfs/fs/internal/history"
 	"github.com/porfs/porfs/fs/internal/journal"
@@ -52,7 +57,8 @@ type Replica struct {
 	refreshMu ctxsync.Mutex
 	loader    loader // guarded by refreshMu
 	offline   bool   // likewise; a reader has yet to connect to the stores
-	leads     bool   // likewise; it has followed another writer, and is now the writer itself
+
+	leads atomic.Bool // it has followed another writer, and is now the writer itself; is first set under refreshMu
 }
 
 // New returns a replica that has made no request yet.
@@ -101,13 +107,28 @@ func (r *Replica) Recover(ctx context.Context) (Recovered, error) {
 // TakeOver is Recover for a standby that has taken the lease. If it succeeds, Refresh does nothing from then on.
 func (r *Replica) TakeOver(ctx context.Context) (Recovered, error) {
 	run := r.newRecovery(true)
-	return r.recover(ctx, run, func(ctx context.Context) error {
+	found, err := r.recover(ctx, run, func(ctx context.Context) error {
 		return r.catchUp(ctx, func() error {
 			err := run.run(ctx)
-			r.leads = err == nil
+			r.leads.Store(err == nil)
 			return err
 		})
 	})
+	if err == nil {
+		err = r.checkNothingLater(found.Survey)
+	}
+	r.leads.Store(err == nil)
+	return found, err
+}
+
+// checkNothingLater fails if the last writer may have acknowledged a head that the copy lacks.
+func (r *Replica) checkNothingLater(s standing.Survey) error {
+	if !r.opts.Stores.Anchor.Quorum().Overlapping().Survives(backend.StoresOf(slices.Collect(maps.Keys(s.Missed))...)) {
+		return s.Incomplete()
+	} else if newest := s.Newest(); newest != nil && newest.Number.Compare(s.Main.Number) > 0 {
+		return fmt.Errorf("head %v was listed, and could not be loaded", newest.Number)
+	}
+	return nil
 }
 
 // catchUp runs fn alone, unless the replica leads, and tells of a new head.
@@ -116,7 +137,7 @@ func (r *Replica) catchUp(ctx context.Context, fn func() error) error {
 		return err
 	}
 	defer r.refreshMu.Unlock()
-	if r.leads {
+	if r.leads.Load() {
 		return nil
 	}
 	before := r.opts.Local.Head().Number

@@ -51,7 +51,7 @@ func Unmount(ctx context.Context, c operation.Caller, home fs.Home, dir string) 
 	}
 	t, err := session.FindMounted(ctx, home, dir)
 	if err == nil {
-		_, err = operation.Sync.Call(ctx, c, t, operation.Write, operation.None{})
+		_, err = operation.Sync.Call(ctx, c, t, operation.Write, operation.SyncArgs{})
 	}
 	if err != nil {
 		return fmt.Errorf("the dead mount is cleared, but its last changes may not be uploaded: %w", err)
@@ -70,7 +70,7 @@ func (d *daemon) handleUnmount(ctx context.Context, show operation.Progress) err
 	defer operation.WatchUploads(d.session.Volume, show)()
 	if !d.released(releaseTimeout) {
 		show(ui.Step{Note: "the volume is still mounted elsewhere, by a bind mount or in a container; its daemon stays until that ends"})
-		_, err := operation.Sync.CallSession(ctx, d.session, operation.None{}, func(ui.Step) {})
+		_, err := operation.Sync.CallSession(ctx, d.session, operation.SyncArgs{}, func(ui.Step) {})
 		if !errors.Is(err, control.ErrGone) {
 			return err
 		}

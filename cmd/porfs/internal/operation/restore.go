@@ -60,7 +60,7 @@ func openForRestore(ctx context.Context, c Caller, t session.Target, opts fs.Opt
 		// What is asked for is in the stores only.
 	case busy && owner.Writer:
 		if opts.Snapshot == "" {
-			if _, err := Sync.Call(ctx, c, t, Write, None{}); err != nil {
+			if _, err := Sync.Call(ctx, c, t, Write, SyncArgs{OrStandby: true}); err != nil {
 				opts.Log.Warn().Err(err).Msg("the latest changes may be left out")
 			}
 		}

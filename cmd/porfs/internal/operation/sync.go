@@ -22,8 +22,17 @@ const (
 	mappedPatience = 2 * time.Second
 )
 
+// SyncArgs are the arguments of Sync.
+type SyncArgs struct {
+	// OrStandby has it succeed on a standby, for a caller that only wants to read the latest state.
+	OrStandby bool `json:",omitempty"`
+}
+
 // Sync waits until every change so far is in the stores.
-var Sync = define("sync", func(ctx context.Context, s *session.Session, _ None, show Progress) (None, error) {
+var Sync = define("sync", func(ctx context.Context, s *session.Session, args SyncArgs, show Progress) (None, error) {
+	if args.OrStandby && !ctxsync.Closed(s.Volume.Writing()) {
+		return None{}, nil
+	}
 	defer WatchUploads(s.Volume, show)()
 	return None{}, s.Volume.Sync(ctx)
 }).acknowledging()
