@@ -5,7 +5,9 @@ package backend
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
+	"strings"
 	"time"
 )
 
@@ -54,3 +56,12 @@ var (
 	ErrNoStore  = errors.New("no such bucket or directory")
 	ErrFull     = errors.New("the store is full")
 )
+
+// ErrUnconfirmed is no answer either. It says that some nodes of a cluster lack an object, which may yet be there.
+var ErrUnconfirmed = errors.New("it is not known whether the object is there")
+
+// MarkPrefix begins the names of empty objects that test a store, and that anyone may delete.
+const MarkPrefix = "mark-"
+
+// NewMark draws such a name.
+func NewMark() string { return MarkPrefix + strings.ToLower(rand.Text()) }

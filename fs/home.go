@@ -69,6 +69,11 @@ func (h Home) Find(ctx context.Context, loc location.Location, secret func() (st
 	}
 	sealed, err := h.dial.ReadConfig(ctx, loc)
 	if err != nil {
+		// Other nodes of a known cluster are still that store, whether it is down or has been emptied.
+		states, _ := h.Known() // which remembered has just read
+		if i := slices.IndexFunc(states, func(s *State) bool { return slices.ContainsFunc(s.Stores(), loc.SharesEndpoint) }); i >= 0 && s == nil {
+			return states[i], nil
+		}
 		return nil, err
 	}
 	master, known := h.knownKey(sealed)

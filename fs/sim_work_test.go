@@ -254,7 +254,7 @@ func (s *simulation) sync(p *simProcess) string {
 func (s *simulation) collect(p *simProcess) string {
 	grace := pick(s, []time.Duration{0, 0, 10 * time.Second, time.Hour})
 	background := s.large && s.rng.IntN(4) > 0
-	report, err := p.Volume.collect(p.ctx, gc.Options{Grace: grace, Background: background}, false)
+	report, err := p.collect(p.ctx, gc.Options{Grace: grace, Background: background}, false)
 	return fmt.Sprintf("%s collects with grace %v, in the background %v, moves %d segments and deletes %d objects: %s",
 		p.machine.name, grace, background, report.Rewritten, report.Deleted.Objects, outcome(err))
 }

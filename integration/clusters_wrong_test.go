@@ -108,6 +108,11 @@ func TestClusterHidesTheLatestWrites(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			m, proxies := behindProxies(t)
+			for _, p := range proxies {
+				if c.state == "degraded" { // as Garage, which has never made a report
+					p.SetHook(hiding(func(string) bool { return false }, c.health))
+				}
+			}
 			s := newStore(t, minio)
 			mnt := m.mount(s.url, "--init", "--on-alert", "cat >> "+m.path("alerts"))
 			writeRandom(t, mnt.path("old"), 1, 1<<20)

@@ -2,11 +2,9 @@ package anchor
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/porfs/porfs/backend"
@@ -52,7 +50,7 @@ func (w *Watch) MustWait(ctx context.Context) (bool, error) {
 
 // CheckRights fails if the stores refuse this machine's writes, which it would otherwise learn when it is needed.
 func (w *Watch) CheckRights(ctx context.Context) error {
-	name := "mark-" + strings.ToLower(rand.Text())
+	name := backend.NewMark()
 	_, err := w.anchor.most(ctx, func(ctx context.Context, _ int, m *backend.Member) error {
 		if err := m.Put(ctx, name, nil); err != nil {
 			return err

@@ -112,12 +112,12 @@ func (l Location) SamePlace(other Location) bool {
 	return myErr == nil && theirErr == nil && os.SameFile(mine, theirs)
 }
 
-// SharesEndpoint reports whether two addresses name one bucket and prefix, and
-// have an endpoint in common. They then differ at most in which nodes of a cluster they name.
+// SharesEndpoint reports whether two addresses name one bucket and prefix on a cluster,
+// and have an endpoint in common. They then differ at most in which of its nodes they name.
 func (l Location) SharesEndpoint(other Location) bool {
-	theirs := strings.Fields(other.s3.Endpoint)
-	return l.Name() == other.Name() &&
-		slices.ContainsFunc(strings.Fields(l.s3.Endpoint), func(endpoint string) bool { return slices.Contains(theirs, endpoint) })
+	mine, theirs := strings.Fields(l.s3.Endpoint), strings.Fields(other.s3.Endpoint)
+	return l.Name() == other.Name() && len(mine)+len(theirs) > 2 &&
+		slices.ContainsFunc(mine, func(endpoint string) bool { return slices.Contains(theirs, endpoint) })
 }
 
 func (l Location) stat() (fs.FileInfo, error) {

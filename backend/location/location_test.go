@@ -51,7 +51,7 @@ func TestFormsOfOneAddress(t *testing.T) {
 		"s3://bucket?endpoint=https://a&endpoint=https://b:9000&region=r": {
 			"s3://bucket?endpoint=b:9000,a&region=r", "s3://bucket?endpoint=b:9000&region=r&endpoint=a,A:443",
 		},
-		"s3://bucket?endpoint=https://a/x%2Cy": {"s3://bucket?endpoint=a/x%2Cy,a/x%2Cy"},
+		"s3://bucket?endpoint=https://a/x%2Cy": {"s3://bucket?endpoint=a/x%2Cy,https://a/x%2Cy"},
 		"/home/me/store":                       {"/home/me/store/", "~/store", "home/me/./store"},
 	} {
 		for _, form := range append(forms, want) {
@@ -175,4 +175,17 @@ func TestMinIOOverTLS(t *testing.T) {
 
 	t.Setenv("AWS_CA_BUNDLE", "")
 	storetest.Says(t, open(t, parse(t, bucket, "")).Put(t.Context(), "a", nil), "not trusted", "AWS_CA_BUNDLE")
+}
+
+func TestCommaInAnEndpointsPathPartsNothing(t *testing.T) {
+	for list, want := range map[string]int{"https://gw.example/a,b": 1, "gw/a,b,c": 1, "https://a/x,https://b/x": 2, "https://a/,b/": 2} {
+		for _, loc := range []location.Location{parse(t, "s3://bucket?endpoint="+list, ""), parse(t, "s3://bucket", list)} {
+			if got := strings.Count(loc.String(), "endpoint="); got != want {
+				t.Errorf("%s gives %s", list, loc)
+			}
+		}
+	}
+	if parse(t, "s3://bucket?endpoint=a&profile=one", "").SharesEndpoint(parse(t, "s3://bucket?endpoint=a&profile=two", "")) {
+		t.Error("two tenants of one server count as one cluster")
+	}
 }

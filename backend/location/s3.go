@@ -63,7 +63,7 @@ func parseS3(s, defaultEndpoint string) (s3.Config, error) {
 		return s3.Config{}, errors.New("the store's addressing is neither path nor virtual")
 	}
 	if len(endpoints) == 0 {
-		endpoints = strings.Split(cmp.Or(defaultEndpoint, os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL")), ",")
+		endpoints = splitEndpoints(cmp.Or(defaultEndpoint, os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL")))
 	}
 	if c.Endpoint, err = parseEndpoints(endpoints); err != nil {
 		return s3.Config{}, err
@@ -83,8 +83,8 @@ func parseParams(c *s3.Config, params string) (endpoints []string, err error) {
 	// Only a bare comma parts endpoints. One in an endpoint's path has always been recorded as %2C.
 	parts := strings.Split(params, "&")
 	for i, part := range parts {
-		if strings.HasPrefix(part, "endpoint=") {
-			parts[i] = strings.ReplaceAll(part, ",", "&endpoint=")
+		if list, ok := strings.CutPrefix(part, "endpoint="); ok {
+			parts[i] = "endpoint=" + strings.Join(splitEndpoints(list), "&endpoint=")
 		}
 	}
 	values, err := url.ParseQuery(strings.Join(parts, "&"))
@@ -108,6 +108,21 @@ func parseParams(c *s3.Config, params string) (endpoints []string, err error) {
 		*field = v[0]
 	}
 	return endpoints, nil
+}
+
+var withPath = regexp.MustCompile(`^([^/]*://)?[^/]+/([^/]|$)`)
+
+// splitEndpoints leaves a comma in an endpoint's path, unless a scheme follows.
+func splitEndpoints(list string) (endpoints []string) {
+	for part := range strings.SplitSeq(list, ",") {
+		last := len(endpoints) - 1
+		if last >= 0 && withPath.MatchString(strings.TrimSuffix(endpoints[last], "/")) && !strings.Contains(part, "://") {
+			endpoints[last] += "," + part
+		} else {
+			endpoints = append(endpoints, part)
+		}
+	}
+	return endpoints
 }
 
 // parseEndpoints returns the endpoints as s3.Config has them: sorted, since their order means nothing.

@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -63,40 +64,58 @@ func (c *cluster) find(ctx context.Context, a access, name string, attempt func(
 	} else if ctx.Err() != nil {
 		return ctx.Err() // and not one node's miss
 	}
-	piece := strings.HasPrefix(name, piecePrefix)
-	if i := slices.IndexFunc(c.nodes, func(n *node) bool { return !slices.Contains(missed, n) }); piece && i >= 0 {
-		return clusterErrorf("%s does not have it, and %s, which may, gives no answer", missed[0].host, c.nodes[i].host)
+	if !strings.HasPrefix(name, piecePrefix) {
+		return cmp.Or(c.vouch(ctx, missed, c.witnesses(), false), backend.ErrNotFound)
 	}
-	if err := c.vouch(ctx, missed, piece); err != nil {
-		return err
-	}
-	return backend.ErrNotFound
-}
-
-// vouch fails unless the cluster is fit to say what it does not hold, as some of its nodes just have.
-func (c *cluster) vouch(ctx context.Context, answered []*node, pieces bool) error {
-	// The node that is healing can be the last to say so, which is why all are asked.
-	health := c.healthOf(ctx, c.those(func(n *node) bool { return n.inUse || slices.Contains(answered, n) }))
-	healing, refused, quorate := false, false, 0
-	for _, h := range health {
-		healing, refused = healing || h.healing, refused || h.refused
-		if h.quorate {
-			quorate++
-		}
-	}
-	if err := ctx.Err(); err != nil {
+	if i := slices.IndexFunc(c.nodes, func(n *node) bool { return !slices.Contains(missed, n) }); i >= 0 {
+		return clusterErrorf("%w: %s does not have it, and %s, which may, gives no answer", backend.ErrUnconfirmed, missed[0].host, c.nodes[i].host)
+	} else if err := c.vouch(ctx, missed, len(missed), true); err != nil {
 		return err
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if quorate == 0 && refused {
-		c.doubted = time.Now()
+	if time.Since(c.shaken) < c.pace.recovery {
+		return clusterErrorf("%w: nodes of the cluster have only just come back", backend.ErrUnconfirmed)
+	}
+	return backend.ErrNotFound
+}
+
+// witnesses is how many nodes it takes to say that there is no further head or lease.
+func (c *cluster) witnesses() int { return min(2, c.firstQuorum()) }
+
+// vouch fails unless the cluster is fit to say what it does not hold, and so many of the
+// nodes that just have are part of its quorum. It leaves the nodes that are not, if others are.
+func (c *cluster) vouch(ctx context.Context, answered []*node, need int, pieces bool) error {
+	// The node that is healing can be the last to say so, which is why all are asked.
+	health := c.healthOf(ctx, c.those(func(n *node) bool { return n.inUse || slices.Contains(answered, n) }))
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	healing, refused, quorate := false, 0, 0
+	for n, h := range health {
+		if healing = healing || h.healing; h.refused {
+			refused++
+		} else if h.quorate {
+			if quorate++; slices.Contains(answered, n) {
+				need--
+			}
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if refused > quorate {
+		c.doubted, c.shaken = time.Now(), time.Now()
+	} else if quorate > 0 {
+		for n, h := range health {
+			n.inUse = n.inUse && h.quorate
+		}
 	}
 	switch {
-	case time.Since(c.doubted) < c.pace.settle:
+	case time.Since(c.doubted) < c.pace.settle || refused > quorate:
 		return errNoQuorum
-	case !slices.ContainsFunc(answered, func(n *node) bool { return health[n].quorate }):
-		return clusterErrorf("the nodes that answered do not confirm that the cluster has its quorum")
+	case need > 0:
+		c.lookAgain()
+		return clusterErrorf("too few nodes answer that confirm the cluster's quorum")
 	case healing && (pieces || quorate < len(c.nodes)):
 		// An empty drive counts towards the quorum, so with a node away, too few may hold an object.
 		return errHealing
@@ -105,27 +124,39 @@ func (c *cluster) vouch(ctx context.Context, answered []*node, pieces bool) erro
 }
 
 // A health is what a node says of its cluster. The zero health is no answer.
-type health struct{ quorate, refused, healing bool }
+type health struct{ quorate, refused, healing, unreported bool }
 
+// healthOf does not wait long for a node once another has reported. In a cluster whose servers
+// make no reports, all nodes count as quorate. In any other, one that makes none has no say.
 func (c *cluster) healthOf(ctx context.Context, nodes []*node) map[*node]health {
-	var mu sync.Mutex // guards all until each returns
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var mu sync.Mutex // guards all and late until each returns
+	var late *time.Timer
 	all := map[*node]health{}
-	var asked []*node
-	for _, n := range c.those(func(n *node) bool { return n.noHealth && slices.Contains(nodes, n) }) {
-		all[n] = health{quorate: true}
+	for _, n := range c.those(func(n *node) bool { return n.noHealth && !c.reports && slices.Contains(nodes, n) }) {
+		all[n] = health{unreported: true}
 	}
-	for _, n := range nodes {
-		if !all[n].quorate {
-			asked = append(asked, n)
-		}
-	}
+	asked := slices.DeleteFunc(slices.Clone(nodes), func(n *node) bool { return all[n].unreported })
 	c.each(ctx, asked, func(ctx context.Context, n *node) error {
 		h, err := c.askHealth(ctx, n)
 		mu.Lock()
 		defer mu.Unlock()
-		all[n] = h
+		if all[n] = h; h.quorate && late == nil {
+			late = time.AfterFunc(2*c.pace.grace, cancel)
+		}
 		return err
 	})
+	if late != nil {
+		late.Stop()
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for n, h := range all {
+		if h.unreported && !c.reports {
+			all[n] = health{quorate: true}
+		}
+	}
 	return all
 }
 
@@ -140,15 +171,17 @@ func (c *cluster) askHealth(ctx context.Context, n *node) (health, error) {
 	}
 	defer resp.Body.Close()
 	_, _ = io.CopyN(io.Discard, resp.Body, maxErrorSize) // which keeps the connection
-	switch status := resp.StatusCode; {
-	case status == http.StatusOK:
-		drives := resp.Header.Get("X-Minio-Healing-Drives")
-		return health{quorate: true, healing: drives != "" && drives != "0"}, nil
-	case status >= http.StatusInternalServerError && status != http.StatusNotImplemented, status == http.StatusTooManyRequests:
-		return health{refused: status == http.StatusServiceUnavailable}, nil
-	}
+	drives := resp.Header.Get("X-Minio-Healing-Drives")
+	h := health{healing: drives != "" && drives != "0"}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	n.noHealth = true
-	return health{quorate: true}, nil
+	switch status := resp.StatusCode; {
+	case status == http.StatusOK:
+		h.quorate, c.reports = true, true
+	case status >= http.StatusInternalServerError && status != http.StatusNotImplemented, status == http.StatusTooManyRequests:
+		h.refused = status == http.StatusServiceUnavailable
+	default:
+		h.unreported, n.noHealth = true, true
+	}
+	return h, nil
 }

@@ -34,20 +34,24 @@ type cluster struct {
 	check   *check     // the one under way, if any
 	checked time.Time  // when the last one ended
 	doubted time.Time  // when the cluster was last seen without its quorum
+	shaken  time.Time  // that, or when all nodes last failed a call, or one came back
+	reports bool       // a node has reported on its health as MinIO does
 }
 
 // A clusterPace holds the times that tests shorten.
 type clusterPace struct {
-	recheck time.Duration // between two checks of the nodes, while there are requests
-	silence time.Duration // for which a node may keep requests waiting before it is checked
-	grace   time.Duration // the least that a check waits for a node once others have answered
-	relook  time.Duration // the least between two looks at the nodes
-	settle  time.Duration // for which a cluster is doubted after it had no quorum
+	recheck  time.Duration // between two checks of the nodes, while there are requests
+	silence  time.Duration // for which a node may keep requests waiting before it is checked
+	grace    time.Duration // the least that a check waits for a node once others have answered
+	relook   time.Duration // the least between two looks at the nodes
+	settle   time.Duration // for which a cluster is doubted after it had no quorum
+	recovery time.Duration // for which no piece counts as missing after it was shaken
 }
 
 // A node that hangs is thus left within about 2 seconds, well inside the 5 that porfs gives its briefest calls.
 var defaultPace = clusterPace{
 	recheck: 5 * time.Second, silence: 500 * time.Millisecond, grace: time.Second, relook: 100 * time.Millisecond, settle: 5 * time.Second,
+	recovery: 15 * time.Second, // a MinIO node that had missed writes denied objects for 12
 }
 
 // A node is one endpoint of a cluster.
@@ -114,7 +118,7 @@ func (s *Store) send(ctx context.Context, a access, r request) error {
 		nodes, err = s.cluster.ask(ctx, nodes, 1, func(ctx context.Context, n *node) error { return s.sendTo(ctx, n, r) })
 	}
 	if err == nil && a == lists {
-		return s.cluster.vouch(ctx, nodes, true)
+		return s.cluster.vouch(ctx, nodes, 1, true)
 	}
 	return err
 }
@@ -184,10 +188,9 @@ func (c *cluster) ask(ctx context.Context, nodes []*node, want int, attempt func
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if len(answered) == 0 {
-		// A node that was left may do better by now, and is to be back for the caller's next attempt.
-		if !errors.Is(err, backend.ErrNotFound) && time.Since(c.checked) >= c.pace.relook &&
-			slices.ContainsFunc(c.nodes, func(n *node) bool { return !n.inUse }) {
-			c.startCheck()
+		if !errors.Is(err, backend.ErrNotFound) {
+			c.shaken = time.Now()
+			c.lookAgain()
 		}
 		return nil, err
 	}
@@ -195,6 +198,13 @@ func (c *cluster) ask(ctx context.Context, nodes []*node, want int, attempt func
 		n.inUse = false
 	}
 	return answered, nil
+}
+
+// lookAgain has a node that was left, and does better by now, be back for the caller's next attempt. c.mu is held.
+func (c *cluster) lookAgain() {
+	if time.Since(c.checked) >= c.pace.relook && slices.ContainsFunc(c.nodes, func(n *node) bool { return !n.inUse }) {
+		c.startCheck()
+	}
 }
 
 // each calls attempt for some nodes at once.

@@ -305,6 +305,14 @@ func TestClusterBelievesAbsenceOnlyWhenItIsSound(t *testing.T) {
 				n.noQuorum.Store(true)
 			}
 		}, "quorum", "quorum", "quorum"},
+		"most nodes have no quorum": {func(n []*fakeNode) { n[1].noQuorum.Store(true); n[2].noQuorum.Store(true) }, "quorum", "quorum", "quorum"},
+		"it has no quorum, and one node makes no report": {func(n []*fakeNode) {
+			n[0].set(testenv.Only("GET", healthPath, testenv.Refuse(http.StatusNotFound, "", "")))
+			n[1].noQuorum.Store(true)
+			n[2].noQuorum.Store(true)
+		}, "quorum", "quorum", "quorum"},
+		"one node is cut off":          {func(n []*fakeNode) { n[1].noQuorum.Store(true) }, "quorum", sound, sound},
+		"two nodes are down":           {func(n []*fakeNode) { n[0].kill(); n[1].kill() }, "gives no answer", sound, "too few"},
 		"one node tells of healing":    {func(n []*fakeNode) { n[1].heals.Store(true) }, "healing", "healing", sound},
 		"it heals, and a node is down": {func(n []*fakeNode) { n[1].heals.Store(true); n[0].kill() }, "gives no answer", "healing", "healing"},
 		"it knows no report on health": {func(nodes []*fakeNode) {
@@ -348,6 +356,36 @@ func TestClusterIsDoubtedForAWhileAfterItsQuorumReturns(t *testing.T) {
 	}
 	s.cluster.pace.settle = 0
 	storetest.Is(t, read(t, s, "config.0"), backend.ErrNotFound)
+}
+
+func TestClusterCallsNoPieceMissingJustAfterTrouble(t *testing.T) {
+	for name, troubled := range map[string]int{"all nodes have failed": 3, "a node has come back": 1} {
+		t.Run(name, func(t *testing.T) {
+			s, nodes, _ := threeNodes(t)
+			s.cluster.pace.recovery, s.cluster.pace.relook = time.Hour, time.Hour
+			storetest.Is(t, read(t, s, piecePrefix+"gone"), backend.ErrNotFound)
+			for _, n := range nodes[:troubled] {
+				n.set(testenv.Refuse(http.StatusServiceUnavailable, "SlowDownRead", ""))
+			}
+			for range nodes {
+				_ = read(t, s, piece)
+			}
+			for _, n := range nodes {
+				n.set(nil)
+			}
+			recheck(s)
+			storetest.Is(t, read(t, s, piecePrefix+"gone"), backend.ErrUnconfirmed)
+		})
+	}
+}
+
+func TestClusterLeavesANodeWhoseReportHangs(t *testing.T) {
+	s, nodes, _ := threeNodes(t)
+	s.transport.stall, s.cluster.pace.grace = time.Hour, 100*time.Millisecond
+	nodes[0].set(testenv.Only("GET", healthPath, testenv.Stall))
+	if _ = listUnder(t, s, "heads/"); slices.Contains(s.cluster.those(isInUse), s.cluster.nodes[0]) {
+		t.Error("the node is still in use")
+	}
 }
 
 func TestClusterCallThatIsCutShortReportsNoMiss(t *testing.T) {

@@ -2,11 +2,9 @@ package s3
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"maps"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
@@ -23,7 +21,6 @@ import (
 // also show a mark: an empty object with a random name, just written through another node.
 
 const (
-	markPrefix = "mark-"
 	// A lease that is renewed during a check makes views differ, so a check looks again.
 	viewAttempts = 3
 	checkTimeout = credentialsTimeout + stallTimeout
@@ -135,6 +132,9 @@ func (c *cluster) runCheck(ctx context.Context) error {
 	defer c.mu.Unlock()
 	for _, n := range c.nodes {
 		v, answered := views[n]
+		if answered && !n.inUse && !c.checked.IsZero() {
+			c.shaken = time.Now()
+		}
 		switch n.inUse = answered && v == agreed; {
 		case n.inUse:
 			n.known, n.heard = true, time.Now()
@@ -310,7 +310,7 @@ func (c *cluster) mark(ctx context.Context) error {
 // The first time, nothing says which side is the cluster if they differ. c.marking is held.
 func (c *cluster) showMark(ctx context.Context, from, others []*node, first bool) error {
 	c.markTry = time.Now()
-	s, name := c.store, markPrefix+strings.ToLower(rand.Text())
+	s, name := c.store, backend.NewMark()
 	through := func(nodes []*node, r request) ([]*node, error) {
 		return c.ask(ctx, nodes, 1, func(ctx context.Context, n *node) error { return s.sendTo(ctx, n, r) })
 	}

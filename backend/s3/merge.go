@@ -24,9 +24,9 @@ func (c *cluster) list(ctx context.Context, prefix, after string, fn func(backen
 	if err != nil {
 		return fail(err)
 	}
-	width, pieces := listWidth, strings.HasPrefix(prefix, piecePrefix)
+	width, need, pieces := listWidth, c.witnesses(), strings.HasPrefix(prefix, piecePrefix)
 	if pieces {
-		width = 1
+		width, need = 1, 1
 	}
 	cursors := map[*node]*cursor{}
 	for _, n := range nodes {
@@ -35,7 +35,7 @@ func (c *cluster) list(ctx context.Context, prefix, after string, fn func(backen
 	for {
 		answered, err := c.ask(ctx, nodes, width, func(ctx context.Context, n *node) error { return cursors[n].fill(ctx, after) })
 		if err == nil {
-			err = c.vouch(ctx, answered, pieces)
+			err = c.vouch(ctx, answered, need, pieces)
 		}
 		if err != nil {
 			return fail(err)

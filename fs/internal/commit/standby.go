@@ -46,7 +46,7 @@ func (w *Writer) confirmLease(ctx context.Context) error {
 	defer w.confirmMu.Unlock()
 	for w.Lease.ranOut() && w.stopped() == nil {
 		renewed := w.Lease.lastRenewal()
-		if !w.opts.HasStandby && w.askedAfter == renewed {
+		if !w.opts.HasStandby && w.askedAfter.Equal(renewed) {
 			return nil
 		}
 		timeout := remote.BriefTimeout

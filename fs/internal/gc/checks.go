@@ -81,9 +81,10 @@ func (s *sweep) checkNeeded() (held, err error) {
 			continue
 		}
 		s.OnDamage(e.Info)
-		if l.condition == gone {
+		switch l.condition {
+		case gone:
 			err = fmt.Errorf("segment %v is %w; %s", l.id, errNeededAndGone, advice)
-		} else if l.condition == tooFew {
+		case tooFew:
 			held = fmt.Errorf("segment %v is needed and has too few pieces left; %s", l.id, advice)
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/porfs/porfs/backend"
@@ -91,7 +92,7 @@ func (r *reaper) run(ctx context.Context) error {
 	if err := r.findStart(ctx); err != nil {
 		return err
 	}
-	for _, prefix := range []string{segment.Prefix, anchor.HeadPrefix, anchor.ConfigPrefix, anchor.LeasePrefix, remote.ReserveName} {
+	for _, prefix := range []string{segment.Prefix, anchor.HeadPrefix, anchor.ConfigPrefix, anchor.LeasePrefix, backend.MarkPrefix, remote.ReserveName} {
 		err := backend.EachHistory(ctx, r.store, prefix, func(history []backend.Version) error {
 			if len(history) > 1 || history[0].Marker {
 				garbage, ours, err := r.garbageOf(history)
@@ -161,7 +162,7 @@ func (r *reaper) garbageOf(history []backend.Version) (garbage []backend.Version
 		all = current.Marker && !needed
 	case isHead:
 		all = current.Marker && number.Compare(r.head) < 0
-	case anchor.IsClaim(current.Name), current.Name == remote.ReserveName:
+	case anchor.IsClaim(current.Name), current.Name == remote.ReserveName, strings.HasPrefix(current.Name, backend.MarkPrefix):
 		all = true
 	case anchor.Lockable(current.Name) && !segment.IsPieceName(current.Name): // the configuration, which has just been checked
 		all = !current.Marker

@@ -2,10 +2,11 @@ package locks
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"sync/atomic"
+	"sync"
 
 	"github.com/porfs/porfs/backend"
 	"github.com/porfs/porfs/backend/anchor"
@@ -104,9 +105,11 @@ func (k *Keeper) lockAll(ctx context.Context, slots backend.StoreSet, at *local.
 		return err
 	}
 	batch, done := smallObjects(head, slots), int64(0)
+	var unconfirmed error // which must not keep all later objects from their locks
 	lockBatch := func() error {
 		progress(done)
-		missing, err := k.retain(ctx, batch, at.Retention)
+		missing, doubt, err := k.retain(ctx, batch, at.Retention)
+		unconfirmed = cmp.Or(unconfirmed, doubt)
 		if batch, done = nil, done+int64(len(batch)); err != nil {
 			return err
 		}
@@ -127,20 +130,26 @@ func (k *Keeper) lockAll(ctx context.Context, slots backend.StoreSet, at *local.
 	if err != nil {
 		return err
 	}
-	return lockBatch()
+	err = lockBatch()
+	return cmp.Or(err, unconfirmed)
 }
 
 // retain passes over an object that is missing, and reports whether any was. Whatever repairs it, locks it, and checkHidden minds the rest.
-func (k *Keeper) retain(ctx context.Context, objects []object, want backend.Retention) (anyMissing bool, err error) {
-	var missing atomic.Bool
+// It also passes over one that may be missing, and returns that doubt.
+func (k *Keeper) retain(ctx context.Context, objects []object, want backend.Retention) (anyMissing bool, doubt, err error) {
+	var mu sync.Mutex // guards anyMissing and doubt
 	err = k.each(ctx, objects, func(ctx context.Context, store backend.Versioned, o object) error {
 		err := store.Retain(ctx, o.name, want)
-		if errors.Is(err, backend.ErrNotFound) {
-			missing.Store(true)
+		mu.Lock()
+		defer mu.Unlock()
+		if errors.Is(err, backend.ErrUnconfirmed) {
+			anyMissing, doubt = true, err
+			return nil
 		}
+		anyMissing = anyMissing || errors.Is(err, backend.ErrNotFound)
 		return err
 	})
-	return missing.Load(), err
+	return anyMissing, doubt, err
 }
 
 func (k *Keeper) each(ctx context.Context, objects []object, request func(context.Context, backend.Versioned, object) error) error {

@@ -21,7 +21,7 @@ func (s *Stores) CheckReplacement(ctx context.Context, slot int, loc location.Lo
 		if _, itsSlot, openErr := sealed.Open(s.Master()); openErr == nil && itsSlot == slot {
 			return nil
 		}
-	} else if errors.Is(readErr, anchor.ErrNoVolume) && loc == s.state.Slots()[slot] {
+	} else if errors.Is(readErr, anchor.ErrNoVolume) && (loc == s.state.Slots()[slot] || loc.SharesEndpoint(s.state.Slots()[slot])) {
 		return nil // wiped, and written to since
 	}
 	return err
