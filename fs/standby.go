@@ -114,7 +114,7 @@ func (v *Volume) resumeUnlessOvertaken(ctx context.Context, watch *anchor.Watch)
 	if err != nil {
 		return err
 	}
-	for own := max(v.local.Head().Number[0], intent[0]); ; {
+	for own, began := max(v.local.Head().Number[0], intent[0]), time.Now(); ; {
 		if epoch, err := v.replica.HighestEpoch(ctx); err != nil { // a rollback or a fork needs a person
 			return err
 		} else if epoch > own {
@@ -125,6 +125,8 @@ func (v *Volume) resumeUnlessOvertaken(ctx context.Context, watch *anchor.Watch)
 		}
 		if !errors.Is(err, anchor.ErrLeaseHeld) {
 			return err
+		} else if time.Since(began) > 2*anchor.LeaseTime {
+			return fmt.Errorf("%w, which has made no head after this machine's; this one holds changes that are not uploaded, and so cannot be a standby", err)
 		} else if err := ctxsync.Sleep(ctx, anchor.WatchEvery); err != nil {
 			return err
 		}

@@ -191,6 +191,7 @@ func TestStandby(t *testing.T) {
 		writer.put("a", "not synced").crash()
 		time.Sleep(5 * time.Minute)
 		wantError(t, standby.Standing().Stalled, "could not take over")
+		first.refuses(Options{Mode: Write, Wait: true}, "cannot be a standby")
 		standby.crash()
 		first.wait().wantFile("a", "not synced")
 	})
