@@ -55,7 +55,7 @@ func (v *Volume) LastUse() time.Time {
 
 // Segments calls fn, in order of id, for each segment that the newest head needs.
 func (v *Volume) Segments(fn func(segment.Entry) error) error {
-	return v.callLocal(func() error { return v.local.Segments(fn) })
+	return v.callLocal(func() error { return v.local.SegmentsOften(fn) })
 }
 
 // Segment reports whether the newest head needs a segment.

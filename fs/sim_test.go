@@ -16,6 +16,7 @@ import (
 
 	"github.com/porfs/porfs/backend/fault"
 	"github.com/porfs/porfs/backend/location"
+	"github.com/porfs/porfs/backend/segment"
 	"github.com/porfs/porfs/keystore"
 )
 
@@ -163,6 +164,7 @@ func (s *simulation) step(run func(*simulation) string) (did bool) {
 	}
 	synctest.Wait()
 	s.checkDeletions()
+	s.checkCatalogs()
 	s.followStores()
 	return what != ""
 }
@@ -230,6 +232,23 @@ func (s *simulation) checkDeletions() {
 	for _, name := range s.owedNames() {
 		if !now.yields(name, s.owed[name]) && then().yields(name, s.owed[name]) {
 			s.fail("porfs has deleted the last readable copy of %s", name)
+		}
+	}
+}
+
+// checkCatalogs compares what auditors are told with what the databases hold.
+func (s *simulation) checkCatalogs() {
+	for _, p := range s.mounts() {
+		var lists [2][]segment.Entry
+		head := p.local.Head().Number
+		for i, source := range []func(func(segment.Entry) error) error{p.Segments, p.local.Segments} {
+			must(s.t, source(func(e segment.Entry) error {
+				lists[i] = append(lists[i], e)
+				return nil
+			}))
+		}
+		if !slices.Equal(lists[0], lists[1]) && p.local.Head().Number == head {
+			s.fail("%s audits %v, and needs %v", p.machine.name, lists[0], lists[1])
 		}
 	}
 }

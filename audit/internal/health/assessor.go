@@ -101,12 +101,15 @@ func (a *Assessor) AssessWithFiles(segments catalog.Source) (*Assessment, error)
 
 // Overdue reports whether a segment has no test that is recent enough to count.
 func Overdue(v ledger.Verdict, now time.Time, period time.Duration) bool {
-	return !v.Tested() || expired(v.Time(), now, period)
+	return !v.Tested() || tooOld(time.Duration(now.UnixNano()-v.UnixNano), period)
 }
 
 // expired also holds for evidence from the future, which a wrong clock has dated.
 func expired(made, now time.Time, period time.Duration) bool {
-	age := now.Sub(made)
+	return tooOld(now.Sub(made), period)
+}
+
+func tooOld(age, period time.Duration) bool {
 	return age-time.Minute > period || age < -schedule.PollInterval
 }
 

@@ -43,6 +43,7 @@ func newTally(summary ledger.Summary, period time.Duration) *tally {
 func (t *tally) add(e segment.Entry, v ledger.Verdict) {
 	state, alert := ledger.Unproven, true
 	var damaged ledger.PieceSet
+	overdue := Overdue(v, t.Time, t.period)
 	switch {
 	case v.Problem != nil:
 		state, damaged = v.Problem.State(), v.Problem.Pieces
@@ -52,7 +53,7 @@ func (t *tally) add(e segment.Entry, v ledger.Verdict) {
 		t.Untested++
 		// A segment that is older than the ledger is not new, and gets no grace.
 		alert = t.Time.Sub(e.Sealed) > NewSegmentGrace || e.Sealed.Add(time.Second).Before(t.Summary.Created)
-	case Overdue(v, t.Time, t.period):
+	case overdue:
 		t.Overdue++
 	case !t.outage:
 		state = ledger.Healthy
@@ -66,7 +67,7 @@ func (t *tally) add(e segment.Entry, v ledger.Verdict) {
 		t.InShapeBytes += int64(e.Size)
 	}
 	if t.SpareStores > 0 {
-		t.addSpare(e.Info, v, damaged, alert && v.Problem == nil && Overdue(v, t.Time, t.period))
+		t.addSpare(e.Info, v, damaged, alert && v.Problem == nil && overdue)
 	}
 	if v.Tested() {
 		t.addEvidence(v.Evidence)
@@ -74,15 +75,14 @@ func (t *tally) add(e segment.Entry, v ledger.Verdict) {
 }
 
 func (t *tally) addEvidence(e ledger.Evidence) {
-	when := e.Time()
 	if !t.Weakest.Tested() || e.Bound-e.Threshold < t.Weakest.Bound-t.Weakest.Threshold {
 		t.Weakest = e
 	}
-	if t.Oldest.IsZero() || when.Before(t.Oldest) {
-		t.Oldest = when
+	if t.Oldest.IsZero() || e.UnixNano < t.Oldest.UnixNano() {
+		t.Oldest = e.Time()
 	}
-	if when.After(t.Newest) {
-		t.Newest = when
+	if t.Newest.IsZero() || e.UnixNano > t.Newest.UnixNano() {
+		t.Newest = e.Time()
 	}
 	t.Challenges += int64(e.Challenges)
 	t.Guarantees[e.Guarantee]++

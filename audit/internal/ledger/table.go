@@ -37,6 +37,8 @@ func (t *table) find(id segment.ID) (rows *[]row, index int, found bool) {
 	list, index := *rows, t.next
 	switch last := len(list) - 1; {
 	case index <= last && list[index].id == id:
+	case last >= 0 && list[0].id == id:
+		index = 0
 	case last < 0 || list[last].id.Compare(id) < 0: // as in a log that has just been rewritten
 		index = last + 1
 	default:

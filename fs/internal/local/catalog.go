@@ -21,8 +21,9 @@ type Catalog struct {
 }
 
 // Catalog returns that of the current head. The caller closes it.
-func (c *Copy) Catalog() *Catalog {
-	head, state := c.Freeze()
+func (c *Copy) Catalog() *Catalog { return c.catalogOf(c.Freeze()) }
+
+func (c *Copy) catalogOf(head journal.Head, state meta.Snapshot) *Catalog {
 	shapes := c.opts.State.Shapes()
 	return &Catalog{state, shapes, slices.SortedFunc(slices.Values(head.Segments(shapes)), compareIDs)}
 }
@@ -32,8 +33,13 @@ func (c *Catalog) Close() { c.state.Close() }
 
 // Each calls fn for each segment, in order of id.
 func (c *Catalog) Each(fn func(segment.Entry) error) error {
+	return c.withMetadata(func(fn func(segment.Entry) error) error { return space.Catalog(c.state, c.shapes, fn) }, fn)
+}
+
+// withMetadata calls fn for the segments of the table, and for those of the head in their places among them.
+func (c *Catalog) withMetadata(table func(func(segment.Entry) error) error, fn func(segment.Entry) error) error {
 	metadata := c.metadata
-	err := space.Catalog(c.state, c.shapes, func(e segment.Entry) error {
+	err := table(func(e segment.Entry) error {
 		for ; len(metadata) > 0 && metadata[0].ID.Compare(e.ID) < 0; metadata = metadata[1:] {
 			if err := fn(metadata[0]); err != nil {
 				return err

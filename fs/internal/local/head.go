@@ -64,6 +64,7 @@ func (c *Copy) apply(head journal.Head, changes []meta.Change, cut *metadb.Cut) 
 	}
 	c.headMu.Lock()
 	defer c.headMu.Unlock()
+	c.index.invalidate(changes)
 	if err := c.DB.Apply(changes, cut); err != nil {
 		return err
 	}
@@ -112,6 +113,7 @@ func (c *Copy) replace(head journal.Head, borrowed bool, state journal.Source) e
 		}
 		c.headMu.Lock()
 		locked = true
+		c.index.reset()
 		return nil
 	})
 	if err == nil {

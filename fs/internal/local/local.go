@@ -70,6 +70,7 @@ type Copy struct {
 	headMu   sync.RWMutex
 	head     journal.Head // guarded by headMu
 	borrowed bool         // likewise; see Borrowed
+	index    index        // likewise
 
 	proposalMu sync.Mutex
 	proposal   Proposal // guarded by proposalMu
@@ -112,6 +113,7 @@ func (c *Copy) openDB(dir string) (err error) {
 		return err
 	}
 	var stored headRecord
+	c.index.reset()
 	c.head, c.writerID = journal.Head{}, newWriterID()
 	if err := errors.Join(c.getJSON(writerKey, &c.writerID), c.getJSON(headKey, &stored)); err != nil {
 		return err

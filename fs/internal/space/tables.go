@@ -266,3 +266,18 @@ func Lookup(r meta.Getter, shapes segment.Shapes, id segment.ID) (segment.Entry,
 func Catalog(r meta.Reader, shapes segment.Shapes, fn func(segment.Entry) error) error {
 	return CatalogWithMoves(r, shapes, func(e segment.Entry, _ uint64) error { return fn(e) })
 }
+
+// CatalogShard is Catalog for the ids that begin with one byte.
+func CatalogShard(r meta.Reader, shapes segment.Shapes, first byte, fn func(segment.Entry) error) error {
+	lo, hi := meta.Catalog.Key()+string([]byte{first}), meta.Catalog.Next()
+	if first < math.MaxUint8 {
+		hi = meta.Catalog.Key() + string([]byte{first + 1})
+	}
+	return r.Scan(lo, hi, func(key string, value []byte) error {
+		e, err := parseEntry(shapes, key, value)
+		if err != nil {
+			return err
+		}
+		return fn(e)
+	})
+}
