@@ -52,7 +52,7 @@ func (a *Assessor) Assess(segments catalog.Source) (*Assessment, error) {
 		t.LockWarning = lockWarning(*t.Config, standing, t.Time)
 	}
 	t.SpareStores = spareForHeads(quorum, stores, standing.Behind)
-	if err := catalog.Each(segments, func(e segment.Entry) { t.add(e, a.Ledger.Verdict(e.ID)) }); err != nil {
+	if err := a.Ledger.Each(segments, t.add); err != nil {
 		return nil, err
 	}
 	s := t.Assessment

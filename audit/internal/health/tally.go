@@ -40,7 +40,7 @@ func newTally(summary ledger.Summary, period time.Duration) *tally {
 	return t
 }
 
-func (t *tally) add(e segment.Entry, v ledger.Verdict) {
+func (t *tally) add(e *segment.Entry, v ledger.Verdict) {
 	state, alert := ledger.Unproven, true
 	var damaged ledger.PieceSet
 	overdue := Overdue(v, t.Time, t.period)
@@ -48,7 +48,7 @@ func (t *tally) add(e segment.Entry, v ledger.Verdict) {
 	case v.Problem != nil:
 		state, damaged = v.Problem.State(), v.Problem.Pieces
 		alert = state > ledger.Unproven || v.Problem.Attempts > 0 || t.Time.Sub(v.Problem.Since) > SuspicionGrace
-		t.Problems = append(t.Problems, SegmentProblem{e, v.Problem})
+		t.Problems = append(t.Problems, SegmentProblem{*e, v.Problem})
 	case !v.Tested():
 		t.Untested++
 		// A segment that is older than the ledger is not new, and gets no grace.

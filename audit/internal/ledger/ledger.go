@@ -62,6 +62,31 @@ func (l *Ledger) Verdict(id segment.ID) Verdict {
 	return l.verdicts.get(id)
 }
 
+// Each calls fn with each segment of a source and its verdict, without the lock. It takes that
+// once for many segments, so that two callers do not spend their time waiting for each other.
+func (l *Ledger) Each(segments catalog.Source, fn func(*segment.Entry, Verdict)) error {
+	const batch = 128
+	entries, verdicts := make([]segment.Entry, 0, batch), make([]Verdict, batch)
+	deliver := func() {
+		l.mu.Lock()
+		for i := range entries {
+			verdicts[i] = l.verdicts.get(entries[i].ID)
+		}
+		l.mu.Unlock()
+		for i := range entries {
+			fn(&entries[i], verdicts[i])
+		}
+		entries = entries[:0]
+	}
+	err := catalog.Each(segments, func(e segment.Entry) {
+		if entries = append(entries, e); len(entries) == batch {
+			deliver()
+		}
+	})
+	deliver()
+	return err
+}
+
 // Revision returns a number that rises whenever any segment's Problem changes.
 func (l *Ledger) Revision() int {
 	l.mu.Lock()

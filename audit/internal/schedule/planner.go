@@ -105,11 +105,10 @@ func (p *planner) dueSegments(segments catalog.Source, now time.Time) (w workloa
 	outage, future := stores.AnySilent(), now.Add(PollInterval).UnixNano()
 	problems, untested, oldest := newRanking(), newRanking(), newRanking()
 	p.ages = p.ages[:0]
-	err = catalog.Each(segments, func(e segment.Entry) {
+	err = p.ledger.Each(segments, func(e *segment.Entry, v ledger.Verdict) {
 		if e.Kind == segment.KindMetadata {
-			w.metadata = append(w.metadata, e)
+			w.metadata = append(w.metadata, *e)
 		}
-		v := p.ledger.Verdict(e.ID)
 		switch problem := v.Problem; {
 		case problem != nil:
 			delay := retryDelay(problem.Attempts, p.cycle)
@@ -117,16 +116,16 @@ func (p *planner) dueSegments(segments catalog.Source, now time.Time) (w workloa
 				delay = p.cycle // nothing can change before the store is back
 			}
 			if wait := delay - now.Sub(problem.LastAttempt).Abs(); wait <= 0 || problem.LastAttempt.Before(returned) {
-				problems.Add(ranked{e, -problem.Risk(e.Info)})
+				problems.Add(ranked{*e, -problem.Risk(e.Info)})
 			} else {
 				w.next = min(w.next, wait)
 			}
 		case !v.Tested() || v.UnixNano > future: // the second means that the clock was set back
-			untested.Add(ranked{e, float64(e.Sealed.Sub(now))})
+			untested.Add(ranked{*e, float64(e.Sealed.Sub(now))})
 		default:
 			age := time.Duration(now.UnixNano() - v.UnixNano)
 			p.ages = append(p.ages, age)
-			oldest.Add(ranked{e, -float64(age)})
+			oldest.Add(ranked{*e, -float64(age)})
 		}
 	})
 	count, wait := spread(p.ages, p.cycle)
