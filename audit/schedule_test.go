@@ -224,6 +224,23 @@ func TestAuditsAreThrottled(t *testing.T) {
 	})
 }
 
+// With a pause after each test, a pass over this volume would take twice its period.
+func TestLargeVolumeThatIsAlwaysInUseStaysProven(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const period = 10 * time.Minute
+		w := newWorld(t, 1, every(period))
+		w.addMany(120, 1000)
+		w.audit(Request{}, Healthy)
+		w.delayPieces(500 * time.Millisecond)
+		w.busy = true
+		w.background()
+		for range 12 {
+			time.Sleep(period / 4)
+			w.wantState(Healthy)
+		}
+	})
+}
+
 func TestCatchingUpIsNotThrottled(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld(t, 1)

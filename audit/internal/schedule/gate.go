@@ -36,6 +36,7 @@ type Gate struct {
 	lastUse func() time.Time
 	waiting atomic.Int32 // the manual rounds that wait for mu
 	urgent  atomic.Bool  // some segment should not wait for the scheduled tests to end
+	hurry   atomic.Bool  // the round that holds mu does not pause for programs
 	wake    chan struct{}
 
 	mu         ctxsync.Mutex // held for a whole round; guards pauseUntil
@@ -87,7 +88,7 @@ type Throttle struct {
 }
 
 // Busy reports whether a program has just used the volume.
-func (t Throttle) Busy() bool { return !t.Off && t.gate.busy() }
+func (t Throttle) Busy() bool { return !t.Off && !t.gate.hurry.Load() && t.gate.busy() }
 
 // Requested reports whether a user is waiting for this round.
 func (t Throttle) Requested() bool { return !t.background }

@@ -77,6 +77,8 @@ type workload struct {
 	due      []segment.Entry
 	next     time.Duration   // if there is none, the time until there is
 	metadata []segment.Entry // all of that kind, due or not
+	// hurry says that the tests are well behind, and that a volume which is always in use could not catch up between pauses.
+	hurry bool
 }
 
 // A ranked segment comes before those of a higher rank.
@@ -132,12 +134,13 @@ func (p *planner) dueSegments(segments catalog.Source, now time.Time) (w workloa
 	for _, r := range slices.Concat(problems.Sorted(), untested.Sorted(), oldest.Sorted()[:min(count, maxBatch)]) {
 		w.due = append(w.due, r.Entry)
 	}
-	w.due, w.next = w.due[:min(len(w.due), maxBatch)], min(w.next, wait)
+	w.due, w.next = w.due[:min(len(w.due), maxBatch)], min(w.next, max(wait, 0))
+	w.hurry = -wait > p.cycle/20 && p.cycle < time.Duration(len(p.ages))*2*maxPause
 	return w, err
 }
 
 // spread is given the times since the segments' latest tests, and sorts them. It
-// returns how many of the oldest are due, or else how long it is until one is.
+// returns how many of the oldest are due, and how long it is until one is, which is negative if it is late.
 //
 // Tests go at an even pace of one in cycle/n. The oldest segment is due when
 // waiting any longer would, at that pace, let some segment get older than
@@ -160,5 +163,5 @@ func spread(ages []time.Duration, cycle time.Duration) (count int, wait time.Dur
 	if slack > 0 {
 		return 0, slack
 	}
-	return count, 0
+	return count, slack
 }

@@ -22,6 +22,7 @@ func TestSpreadMeetsDeadlines(t *testing.T) {
 			if count == 0 && wait <= 0 {
 				t.Fatal("nothing is due, and there is no wait")
 			}
+			wait = max(wait, 0)
 			for i := range segments {
 				if segments[i] += wait; segments[i] > cycle {
 					t.Fatalf("a segment is %v old", segments[i])

@@ -112,6 +112,8 @@ func (s *Scheduler) step(ctx context.Context, plan *planner) (wait, planning tim
 	if err != nil {
 		return 0, 0, err
 	}
+	s.Gate.hurry.Store(work.hurry)
+	defer s.Gate.hurry.Store(false)
 	return 0, planning, round.TestAndRepair(ctx, work.due)
 }
 
