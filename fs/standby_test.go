@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -191,7 +192,7 @@ func TestStandby(t *testing.T) {
 		writer.put("a", "not synced").crash()
 		time.Sleep(5 * time.Minute)
 		wantError(t, standby.Standing().Stalled, "could not take over")
-		first.refuses(Options{Mode: Write, Wait: true}, "cannot be a standby")
+		_ = first.refuses(Options{Mode: Write, Wait: true}, "cannot be a standby")
 		standby.crash()
 		first.wait().wantFile("a", "not synced")
 	})
@@ -285,7 +286,13 @@ func TestStandby(t *testing.T) {
 		writer.put("b", "second").sync()
 		standby := w.machine().wait()
 		writer.crash()
-		w.rollBack(backup)
+		// The standby is using the store, so its content cannot be swapped.
+		kept := simObjects(backup.buckets[0].MemoryStore, "heads/")
+		for _, head := range simObjects(w.buckets[0].MemoryStore, "heads/") {
+			if !slices.Contains(kept, head) {
+				must(t, w.buckets[0].Delete(t.Context(), head.Name))
+			}
+		}
 		time.Sleep(5 * time.Minute)
 		standby.wantStandby("from a store that has gone back")
 		if err := standby.Standing().Stalled; !errors.Is(err, ErrRollback) {
