@@ -36,6 +36,9 @@ func TestProverAuditIsSmall(t *testing.T) {
 }
 
 func TestFullAuditFindsAnyFlippedBit(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long, and starts no goroutines that other tests do not")
+	}
 	w := newWorld(t, 1, func(w *world) { w.opts.OnAlert = nil })
 	entries := w.addMany(7, 70_000)
 	original, prover := w.pieces(), w.prover(nil)

@@ -30,10 +30,7 @@ func (s *session) furnish() []string {
 	must(s.t, s.MkdirAll(ctx, "/dir/sub", 0o750))
 	must(s.t, s.Mkdir(ctx, "many", 0o755|fs.ModeSticky))
 	s.put("empty", "").put("dir/sub/small", "small").put("dir/large", noise(newRand(1), 5000, false)).put("dir/ünïcode name", "text")
-	entries := 300 // more than a page
-	if testing.Short() {
-		entries = 30 // fstest's work grows with the square of that
-	}
+	const entries = 300 // more than a page
 	for i := range entries {
 		must(s.t, s.Mkdir(ctx, fmt.Sprint("many/", i*7%entries), 0o700))
 	}
@@ -45,6 +42,9 @@ func (s *session) furnish() []string {
 }
 
 func TestFSOfAVolumeAndASnapshot(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long, and starts no goroutines that other tests do not")
+	}
 	s := smallWorld(t).machine().write()
 	names := s.furnish()
 	must(t, fstest.TestFS(s.FS(), names...))

@@ -204,6 +204,9 @@ func TestLogOfANewerVersionIsRefused(t *testing.T) {
 }
 
 func TestLocalStateShrinksAgain(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long, and starts no goroutines that other tests do not")
+	}
 	m := smallWorld(t).machine()
 	s := m.write()
 	for i := range 20_000 {

@@ -55,6 +55,9 @@ func testInstalledJob(t *testing.T, s sandbox) {
 }
 
 func TestGoInstallFromGit(t *testing.T) {
+	if !soak {
+		t.Skip("it compiles all of porfs again; PORFS_SOAK=1 runs it, and TestPackages runs the same job")
+	}
 	s := newSandbox(t, goEnv(t, "GOMODCACHE")).withGo(t)
 	// Go caches by version, so the commit has no tag that other code could reuse.
 	commit := s.sh(t, `git init -qb main repo
