@@ -168,6 +168,9 @@ func (s *simulation) moveStore() string {
 	place := s.newPlace(old.slot, old.disk)
 	s.locked(func() { s.stores[s.named], old.disk = place, fault.Memory() })
 	s.moved = true
+	for _, p := range s.mounts() {
+		p.leftBehind = true
+	}
 	return fmt.Sprintf("store %d moves", place.slot)
 }
 

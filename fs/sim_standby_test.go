@@ -71,7 +71,7 @@ func (s *simulation) failOver() string {
 
 // canTakeOver reports whether a process is a standby that can follow a writer, which has the lease and no rival.
 func (s *simulation) canTakeOver(p, writer *simProcess) bool {
-	if p == nil || !p.standingBy() || writer.Offline() || writer.Refresh(writer.ctx) != nil {
+	if p == nil || !p.standingBy() || p.leftBehind || writer.Offline() || writer.Refresh(writer.ctx) != nil {
 		return false
 	}
 	rival := slices.ContainsFunc(s.mounts(), func(other *simProcess) bool {

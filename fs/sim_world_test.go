@@ -104,6 +104,8 @@ type simProcess struct {
 	fsynced []string // the names that it showed at its last fsync
 	secret  string   // if it is not the one that people now have
 
+	leftBehind bool // a store has moved since it was opened
+
 	open     *tree.Inode // a file that has been deleted, and not yet closed
 	openName string
 
